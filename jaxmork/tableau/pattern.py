@@ -38,7 +38,7 @@ def mask_for(values: Any, given: Any, what: str, allowed: Any = True) -> Mask:
         mask = np.broadcast_to(np.asarray(given, dtype=bool), values.shape) & allowed
     except ValueError:
         raise ValueError(
-            f"The pattern of {what} has shape {np.shape(given)}, which does not fit their shape {values.shape}."
+            f"The pattern of {what} has shape {np.shape(given)}, which does not fit {values.shape}."
         ) from None
     if not traced and np.any(values[~mask] != 0):
         where = tuple(int(i) for i in np.argwhere((values != 0) & ~mask)[0])

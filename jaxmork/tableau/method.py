@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .arrays import as_leaf, as_numbers, namespace
+from .classical import butcher, nystrom
 from .formulas import extension, taylor_weights
 from .pattern import Mask, mask_for
 
@@ -117,6 +118,68 @@ class Method(eqx.Module):
             None if embedded_order is None else positive_int(embedded_order, "embedded_order")
         )
         self.name = name
+
+    @classmethod
+    def from_butcher(
+        cls,
+        a: Any,
+        b: Any,
+        c: Any = None,
+        *,
+        embedded_b: Any = None,
+        order: int | None = None,
+        embedded_order: int | None = None,
+        name: str | None = None,
+    ) -> "Method":
+        """A classical Runge-Kutta method, which has length 1.
+
+        Entries may be numbers, `Fraction`s, strings such as `"1/6"`, or traced. A traced entry is never a
+        structural zero, so pass the rows of a traced explicit method without their zeros.
+
+        Args:
+            a: The stage matrix. Short rows end in zeros, and an empty first row may be left out.
+            b: The weights of the result.
+            c: The nodes; by default the row sums of `a`.
+            embedded_b: The weights of the embedded result.
+            order: As for `Method`.
+            embedded_order: As for `Method`.
+            name: As for `Method`.
+        """
+        return cls(**butcher(a, b, c, embedded_b), order=order, embedded_order=embedded_order, name=name)
+
+    @classmethod
+    def from_nystrom(
+        cls,
+        a: Any,
+        b_position: Any,
+        b_velocity: Any,
+        c: Any,
+        *,
+        a_velocity: Any = None,
+        embedded_b_position: Any = None,
+        embedded_b_velocity: Any = None,
+        order: int | None = None,
+        embedded_order: int | None = None,
+        name: str | None = None,
+    ) -> "Method":
+        """A Runge-Kutta-Nyström method, which has length 2. Entries and rows are as for `from_butcher`.
+
+        Args:
+            a: The stage positions are `y + c h y' + h² a F`.
+            b_position: The new position is `y + h y' + h² b_position · F`.
+            b_velocity: The new velocity is `y' + h b_velocity · F`.
+            c: The nodes.
+            a_velocity: The stage velocities are `y' + h a_velocity F`. Without it the method is for
+                `y'' = f(t, y)` only, and has `reads={2}`.
+            embedded_b_position: The embedded result's `b_position`.
+            embedded_b_velocity: The embedded result's `b_velocity`.
+            order: As for `Method`.
+            embedded_order: As for `Method`.
+            name: As for `Method`.
+        """
+        embedded = (embedded_b_position, embedded_b_velocity)
+        arguments = nystrom(a, a_velocity, (b_position, b_velocity), c, embedded)
+        return cls(**arguments, order=order, embedded_order=embedded_order, name=name)
 
     @property
     def stages(self) -> int:

@@ -1,0 +1,66 @@
+"""Published explicit methods with an embedded error estimate."""
+
+from ..tableau.method import Method
+from .packaged import packaged
+
+
+def Tsit5() -> Method:
+    """Tsitouras's 5(4) pair, for any `f`. The last of its 7 stages is the first of the next step.
+
+    Ch. Tsitouras, Computers & Mathematics with Applications 62 (2011) 770-775, as tabulated in
+    OrdinaryDiffEq.jl.
+    """
+    return packaged("data/tsit5.json")
+
+
+def Verner7() -> Method:
+    """Verner's "most efficient" 7(6) pair, for any `f`, with 10 stages.
+
+    J. H. Verner, Numerical Algorithms 53 (2010) 383-396, as tabulated in OrdinaryDiffEq.jl.
+    """
+    return packaged("data/verner7.json")
+
+
+def Verner8() -> Method:
+    """Verner's "most efficient" 8(7) pair, for any `f`, with 13 stages.
+
+    J. H. Verner, Numerical Algorithms 53 (2010) 383-396, as tabulated in OrdinaryDiffEq.jl.
+    """
+    return packaged("data/verner8.json")
+
+
+def DOP853() -> Method:
+    """Dormand and Prince's method of order 8, for any `f`, with 12 stages and its estimate of order 5.
+
+    The original code sharpens that estimate with a second one of order 3, so it takes longer steps at the
+    same tolerance. E. Hairer, S. P. Nørsett and G. Wanner, Solving Ordinary Differential Equations I,
+    chapter II, as tabulated in SciPy.
+    """
+    return packaged("data/dop853.json")
+
+
+def RKN6_4() -> Method:
+    """A 6(4) Nyström pair for `y'' = f(t, y)`. The last of its 6 stages is the first of the next step.
+
+    J. R. Dormand, M. E. A. El-Mikkawy and P. J. Prince, IMA Journal of Numerical Analysis 7 (1987) 235-250,
+    as tabulated in OrdinaryDiffEq.jl.
+    """
+    return packaged("data/rkn6_4.json")
+
+
+def RKN8_6() -> Method:
+    """An 8(6) Nyström pair for `y'' = f(t, y)`. The last of its 9 stages is the first of the next step.
+
+    J. R. Dormand, M. E. A. El-Mikkawy and P. J. Prince, IMA Journal of Numerical Analysis 7 (1987) 423-430,
+    as tabulated in OrdinaryDiffEq.jl.
+    """
+    return packaged("data/rkn8_6.json")
+
+
+def RKN12_10() -> Method:
+    """A 12(10) Nyström pair for `y'' = f(t, y)`, with 17 stages. It pays at the tightest tolerances.
+
+    J. R. Dormand, M. E. A. El-Mikkawy and P. J. Prince, IMA Journal of Numerical Analysis 7 (1987) 423-430,
+    as tabulated in OrdinaryDiffEq.jl.
+    """
+    return packaged("data/rkn12_10.json")

@@ -74,8 +74,8 @@ def row_index(stage: int | None, stages: int) -> int:
     return int(stage)
 
 
-def matmul(a: Any, b: Any) -> Any:
-    """`a @ b` at full precision, which accelerators do not give by default."""
+def contract(axes: str, a: Any, b: Any) -> Any:
+    """`einsum` at full precision, which accelerators do not give by default."""
     if is_traced((a, b)):
-        return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
-    return a @ b
+        return jnp.einsum(axes, a, b, precision=jax.lax.Precision.HIGHEST)
+    return np.einsum(axes, a, b)

@@ -17,7 +17,7 @@ from ..tableau.arrays import is_traced, namespace
 from ..tableau.infinite import AnyMethod, at_length
 from ..tableau.method import Method, positive_int
 from . import accuracy
-from .arguments import matmul, ranks_read, row_index, tableau
+from .arguments import contract, ranks_read, row_index, tableau
 from .trees import Grammar, grammar_for, table
 
 
@@ -32,7 +32,7 @@ def elementary_weights(method: Method, grammar: Grammar, order: int) -> list[Any
             leaf = float(factorial(cost)) * secondary[k - 1, k - 1 - cost, :s] if k else nodes
             children.append(leaf[None])
         for k, rho in grammar.branches(cost):
-            children.append(float(comb(cost, k)) * matmul(phi[rho - 1], main[k - 1, :s].T))
+            children.append(float(comb(cost, k)) * contract("ti,ji->tj", phi[rho - 1], main[k - 1, :s]))
         phi.append(xp.concatenate(phi)[level.base] * xp.concatenate(children)[level.child])
     return phi[:order]
 
@@ -43,7 +43,7 @@ def _tree_residuals(phi: list[Any], orders: range, weights: Any, rank: int, time
         return xp.zeros(0, dtype=weights.dtype)
     sizes = [len(phi[rho - 1]) for rho in orders]
     binomials = np.repeat([float(comb(rho - 1 + rank, rank)) for rho in orders], sizes)
-    sums = matmul(xp.concatenate([phi[rho - 1] for rho in orders]), weights)
+    sums = contract("ti,i->t", xp.concatenate([phi[rho - 1] for rho in orders]), weights)
     if not is_traced(time):
         return binomials * sums - time ** np.repeat(np.array(orders) - 1 + rank, sizes)
     # Integer powers, whose derivatives are finite at time 0.

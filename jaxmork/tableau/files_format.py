@@ -79,7 +79,9 @@ def decode(data: bytes) -> Method:
         raise ValueError(f'"name" must be text in quotes, but it is {reprlib.repr(fields["name"])}.')
     if not isinstance(fields.get("reads", []), list):
         raise ValueError(f'"reads" must be a list such as [2], but it is {reprlib.repr(fields["reads"])}.')
-    arguments = {key: fields[key] for key in _LABELS if key in fields}
+    arguments = {key: _whole(fields.get(key)) for key in ("order", "embedded_order")}
+    arguments["name"] = fields.get("name")
+    arguments["reads"] = [_whole(rank) for rank in fields["reads"]] if "reads" in fields else None
     arguments |= {
         key: _array(fields[key], key, axes, _number) for key, axes in _AXES.items() if key in fields
     }
@@ -116,16 +118,22 @@ def _parse(text: str) -> Any:
     except RecursionError:
         raise ValueError("its brackets nest too deeply for a method file.") from None
     except json.JSONDecodeError as error:
-        rest = text[error.pos :]
-        if not rest.strip() or error.msg.startswith("Unterminated"):
-            hint = "The file ends too early: it was cut short, or a bracket is not closed."
-        elif re.match(r"/\s*\d", rest):
-            hint = 'Put fractions in quotes, as in "1/6".'
-        else:
-            hint = f"The text there is {rest.partition(chr(10))[0][:20]!r}."
         raise ValueError(
-            f"it is not valid JSON at line {error.lineno}, column {error.colno} ({error.msg}). {hint}"
+            f"it is not valid JSON at line {error.lineno}, column {error.colno} ({error.msg}). {_hint(error)}"
         ) from None
+
+
+def _hint(error: json.JSONDecodeError) -> str:
+    before, rest = error.doc[: error.pos].rstrip(), error.doc[error.pos :]
+    if not rest.strip() or error.msg.startswith("Unterminated"):
+        return "The file ends too early: it was cut short, or a bracket is not closed."
+    if re.match(r"/\s*\d", rest):
+        return 'Put fractions in quotes, as in "1/6".'
+    if rest.startswith(("//", "/*", "#")):
+        return "Remove the comment: JSON has none."
+    if re.match(r",\s*[]}]", rest) or (before.endswith(",") and rest[0] in "]}"):
+        return "Remove the comma before the closing bracket."
+    return f"The text there is {rest[:20].splitlines()[0]!r}."
 
 
 def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -140,7 +148,7 @@ def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 def _check_header(fields: Any) -> None:
     if not isinstance(fields, dict) or fields.get("format") != FORMAT:
         raise ValueError(f'it is not a method file, which is a JSON object with "format": "{FORMAT}".')
-    version = fields.get("version")
+    version = _whole(fields.get("version"))
     if type(version) is not int or version < 1:
         found = "missing" if version is None else reprlib.repr(version)
         raise ValueError(f'"version" must be a positive integer, such as {VERSION}, but it is {found}.')
@@ -153,7 +161,7 @@ def _check_header(fields: Any) -> None:
 def _check_keys(fields: dict[str, Any]) -> None:
     for key in fields:
         if key not in _KEYS:
-            close = difflib.get_close_matches(key[:100].lower(), _KEYS, n=1)
+            close = difflib.get_close_matches(key[:100].lower(), _KEYS, n=1, cutoff=0.75)
             hint = f'Did you mean "{close[0]}"?' if close else f"The keys are {', '.join(_KEYS)}."
             raise ValueError(f"the key {reprlib.repr(key)} is unknown. {hint}")
     for key in ("nodes", "weights"):
@@ -196,7 +204,14 @@ def _number(value: Any, where: str) -> float:
     return number
 
 
+def _whole(value: Any) -> Any:
+    """The integer in `2.0` or `"2"`, which other programs write. Anything else is left for its check."""
+    if isinstance(value, str | float) and re.fullmatch(r"\s*\d{1,9}(\.0*)?\s*", str(value)):
+        return int(float(value))
+    return value
+
+
 def _flag(value: Any, where: str) -> bool:
-    if value not in (0, 1):
+    if _whole(value) not in (0, 1):
         raise ValueError(f"{where} must be 0 or 1, but it is {reprlib.repr(value)}.")
-    return bool(value)
+    return bool(_whole(value))

@@ -101,12 +101,21 @@ def test_ways_to_type_a_number(path):
     np.testing.assert_array_equal(load(path).nodes, [-1 / 6, 0.5])
 
 
+@pytest.mark.parametrize("spell", [float, str])
+def test_whole_numbers_as_other_programs_write_them(path, spell):
+    fields = json.loads((DATA / "every_field_v1.json").read_bytes(), parse_int=spell)
+    path.write_text(json.dumps(fields))
+    assert_identical(load(path), every_field())
+
+
 DAMAGED = [
     ("", "empty"),
     (TYPED[:-10], "cut short"),
     (TYPED[:40], "not valid JSON at line 3"),
     (TYPED.replace('"4/9"', "4/9"), "line 8.*fractions in quotes"),
     (TYPED.replace('"4/9"', "4/9").replace("\n", "\r"), "line 8"),
+    ("// Ralston\n" + TYPED, "Remove the comment"),
+    (TYPED.replace('"2/3"]', '"2/3",]'), "line 5.*Remove the comma"),
     (TYPED + TYPED, "Extra data"),
     (TYPED.encode("cp1252"), "line 4 is not UTF-8"),
     (b"\x80\x04\x95 a pickle", "not UTF-8"),
@@ -134,7 +143,7 @@ DAMAGED = [
     (edited(pattern=[[[0, 0], [2, 0], [1, 1]]] * 2), "0 or 1"),
     (edited(embedded_pattern=[[1, 1]] * 2), 'no "embedded_weights"'),
     (edited(reads=2), '"reads" must be a list'),
-    (edited(reads=["2"]), "rank in reads"),
+    (edited(reads=["y"]), "rank in reads"),
     (edited(order=2.5), "order must be a positive integer"),
     (edited(name=3), '"name" must be text'),
 ]

@@ -1,5 +1,6 @@
 """How a method holds its numbers: in float64 when they are known, as tracers when they are not."""
 
+import operator
 from fractions import Fraction
 from types import ModuleType
 from typing import Any
@@ -46,3 +47,10 @@ def as_leaf(array: Any) -> Any:
         return array
     with jax.ensure_compile_time_eval():
         return jax.device_put(array)
+
+
+def positive_int(value: Any, what: str) -> int:
+    """`value` as an int, or an error that names it."""
+    if isinstance(value, bool) or not hasattr(value, "__index__") or operator.index(value) < 1:
+        raise ValueError(f"{what} must be a positive integer, but it is {value!r}.")
+    return operator.index(value)

@@ -12,11 +12,25 @@ def taylor_weights(times: Float[ArrayLike, " rows"], length: int) -> Any:
     """The secondary weights `τ^(N−K) / (N−K)!` of a node-determined method, shaped `(n, n, rows)`."""
     xp = namespace(times)
     times = xp.asarray(times)
-    powers = [xp.ones_like(times)] + [times**k / factorial(k) for k in range(1, length)]
+    powers = [xp.ones_like(times)] + [times**k / float(factorial(k)) for k in range(1, length)]
     zero = xp.zeros_like(times)
     return xp.stack(
         [xp.stack([powers[n - k] if k <= n else zero for k in range(length)]) for n in range(length)]
     )
+
+
+def overwriting(weights: Any, secondary: Any, rank: int, with_rank: int) -> tuple[Any, Any]:
+    """Main weights `(rows, s)` and secondary weights `(rank, rows)` for `rank` (III.2.3).
+
+    They apply rank `with_rank`, with the stage values of rank `rank - with_rank` in the place of `f`.
+    """
+    xp, below, stages = namespace(weights, secondary), rank - with_rank, weights[0].shape[1]
+    top = weights[with_rank - 1] / float(factorial(with_rank))
+    # Plain sums, not matmul: accelerators would round a product's inputs to fewer bits.
+    main = (top[:, :, None] * weights[below - 1][None, :stages]).sum(axis=1)
+    carried = (top[None] * secondary[below - 1][:below, None, :stages]).sum(axis=2)
+    taylor = xp.concatenate([carried, secondary[with_rank - 1][:with_rank]])
+    return main * (factorial(rank) / factorial(below)), taylor
 
 
 def extension(
@@ -28,16 +42,9 @@ def extension(
     """
     xp = namespace(weights, secondary)
     weights, secondary = xp.asarray(weights), xp.asarray(secondary)
-    m, rows, stages = weights.shape
-    zero = xp.zeros(rows, dtype=secondary.dtype)
-    main = list(weights)
-    taylor = [list(row) + [zero] * (length - m) for row in secondary]
-    top = weights[-1] / factorial(m)
-    for rank in range(m + 1, length + 1):
-        below = rank - m
-        # Plain sums, not matmul: accelerators would round a product's inputs to fewer bits.
-        product = (top[:, :, None] * main[below - 1][None, :stages]).sum(axis=1)
-        main.append(product * (factorial(rank) / factorial(below)))
-        carried = [(top * taylor[below - 1][k][None, :stages]).sum(axis=1) for k in range(below)]
-        taylor.append(carried + list(secondary[-1]) + [zero] * (length - rank))
-    return xp.stack(main), xp.stack([xp.stack(row) for row in taylor])
+    main, taylor = list(weights), list(secondary)
+    for rank in range(len(weights) + 1, length + 1):
+        new_main, new_taylor = overwriting(main, taylor, rank, len(weights))
+        main.append(new_main)
+        taylor.append(new_taylor)
+    return xp.stack(main), xp.stack([xp.pad(part, ((0, length - len(part)), (0, 0))) for part in taylor])

@@ -6,22 +6,50 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from .arrays import as_leaf, as_numbers, namespace
-from .method import Method, positive_int
+from .arrays import as_leaf, as_numbers, is_traced, namespace, positive_int
+from .method import Method, rows, tableau_of
+from .operations import Operation
 from .pattern import Mask
+from .printing import as_text
+from .rewriting import Rewritable
 
 Rule = Callable[[int], Any]
+
+# A rule without a pattern can only be inspected rank by rank.
+INSPECTED_RANKS = 12
+PRINTED_RANKS = 3
 
 
 def _as_pytree(rule: Rule, what: str) -> Rule:
     if not callable(rule):
         raise TypeError(f"{what} must be a function of the rank, but it is {type(rule).__name__}.")
-    return jax.tree_util.Partial(rule) if jax.tree.leaves(rule) == [rule] else rule
+    is_leaf = any(leaf is rule for leaf in jax.tree.leaves(rule))
+    return jax.tree_util.Partial(rule) if is_leaf else rule
 
 
-class InfiniteMethod(eqx.Module):
+class _Rewritten(eqx.Module):
+    """The rule of a rewritten method."""
+
+    original: "InfiniteMethod"
+    operation: Operation
+
+    def truncate(self, n: int) -> Method:
+        return self.original.truncate(max(n, self.operation.ranks_needed))._apply(self.operation).truncate(n)
+
+    def __call__(self, rank: int) -> Any:
+        return rows(self.truncate(rank))[0][-1]
+
+
+class _RewrittenSecondary(eqx.Module):
+    rule: _Rewritten
+
+    def __call__(self, rank: int) -> Any:
+        return rows(self.rule.truncate(rank))[1][-1]
+
+
+class InfiniteMethod(Rewritable):
     """A method with weights for every rank, so that it suits problems of any order.
 
     Args:
@@ -70,6 +98,11 @@ class InfiniteMethod(eqx.Module):
     def truncate(self, n: int) -> Method:
         """The `Method` with the first `n` ranks. Length 1 gives the classical twin."""
         ranks = range(1, positive_int(n, "The length") + 1)
+        if isinstance(self.rule, _Rewritten):
+            # All ranks at once, which also keeps the patterns and `reads`.
+            whole = self.rule.truncate(n)
+            tableau = tableau_of(whole)._replace(nodes=self.nodes)
+            return whole._with(tableau, keeps_taylor=True, keeps_labels=True)
         secondary = None
         if self.secondary_rule is not None:
             parts = [as_numbers(self.secondary_rule(rank), "secondary_rule's weights") for rank in ranks]
@@ -92,6 +125,21 @@ class InfiniteMethod(eqx.Module):
     def extend(self, n: int) -> Method:
         """The same as `truncate`: no rank is missing."""
         return self.truncate(n)
+
+    def __str__(self) -> str:
+        if is_traced(self) or np.ndim(self.nodes) != 1:
+            return repr(self)
+        first, labels = tableau_of(self.truncate(PRINTED_RANKS)), (self.name, self.order, None)
+        return as_text(first, with_secondary=self.secondary_rule is not None, labels=labels, infinite=True)
+
+    def _needs(self) -> Bool[np.ndarray, "rows s"]:
+        return self.truncate(INSPECTED_RANKS)._needs()
+
+    def _apply(self, operation: Operation) -> "InfiniteMethod":
+        rule = _Rewritten(self, operation)
+        first = rule.truncate(1)
+        secondary_rule = None if first.secondary_weights is None else _RewrittenSecondary(rule)
+        return InfiniteMethod(first.nodes, rule, secondary_rule, order=first.order, name=first.name)
 
 
 AnyMethod = Method | InfiniteMethod

@@ -1,6 +1,5 @@
 """Methods of finite length."""
 
-import operator
 from collections.abc import Iterable
 from typing import Any
 
@@ -8,17 +7,13 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .arrays import as_leaf, as_numbers, namespace
+from .arrays import as_leaf, as_numbers, is_traced, namespace, positive_int
 from .classical import butcher, nystrom
 from .formulas import extension, taylor_weights
+from .operations import Operation, Tableau
 from .pattern import Mask, mask_for
-
-
-def positive_int(value: Any, what: str) -> int:
-    """`value` as an int, or an error that names it."""
-    if isinstance(value, bool) or not hasattr(value, "__index__") or operator.index(value) < 1:
-        raise ValueError(f"{what} must be a positive integer, but it is {value!r}.")
-    return operator.index(value)
+from .printing import as_text
+from .rewriting import Rewritable, rank_set
 
 
 def _shaped(values: Any, shape: tuple[int, ...], what: str, axes: str) -> Any:
@@ -30,7 +25,7 @@ def _shaped(values: Any, shape: tuple[int, ...], what: str, axes: str) -> Any:
     return array
 
 
-class Method(eqx.Module):
+class Method(Rewritable):
     """A multi-order Runge-Kutta method of length `n` with `s` stages.
 
     Stages count from 0, and row `s` is the result of the step. Rank `N` is `weights[N - 1]`.
@@ -112,7 +107,7 @@ class Method(eqx.Module):
         self.nodes, self.weights = as_leaf(nodes), as_leaf(weights)
         self.secondary_weights, self.embedded_weights = as_leaf(secondary), as_leaf(embedded)
         self.embedded_secondary_weights = as_leaf(own_taylor)
-        self.reads = None if reads is None else frozenset(positive_int(k, "A rank in reads") for k in reads)
+        self.reads = None if reads is None else rank_set(reads)
         self.order = None if order is None else positive_int(order, "order")
         self.embedded_order = (
             None if embedded_order is None else positive_int(embedded_order, "embedded_order")
@@ -213,10 +208,13 @@ class Method(eqx.Module):
             raise ValueError(f"Cannot truncate a method of length {self.length} to {n}. Use extend({n}).")
         if n == self.length:
             return self
-        weights, secondary = rows(self)
-        weight_mask, secondary_mask = row_patterns(self)
-        cut = (weights[:n], secondary[:n, :n]), (weight_mask[:n], secondary_mask[:n, :n])
-        return from_rows(self, *cut, node_determined=self.secondary_weights is None)
+        whole = tableau_of(self)
+        arrays, patterns = (
+            (main[:n], secondary[:n, :n]) for main, secondary in (whole.arrays, whole.patterns)
+        )
+        return self._with(
+            whole._replace(arrays=arrays, patterns=patterns), keeps_taylor=True, keeps_labels=True
+        )
 
     def extend(self, n: int) -> "Method":
         """The method of length `n` that equals this one applied to the problem rewritten to its length."""
@@ -225,9 +223,14 @@ class Method(eqx.Module):
             raise ValueError(f"Cannot extend a method of length {self.length} to {n}. Use truncate({n}).")
         if n == self.length:
             return self
-        reached = extension(*(mask.astype(float) for mask in row_patterns(self)), n)
-        patterns = (reached[0] != 0, reached[1] != 0)
-        return from_rows(self, extension(*rows(self), n), patterns, node_determined=False, own_taylor=True)
+        whole = tableau_of(self)
+        reached = extension(*(mask.astype(float) for mask in whole.patterns), n)
+        longer = whole._replace(
+            arrays=extension(*whole.arrays, n), patterns=(reached[0] != 0, reached[1] != 0)
+        )
+        # The rewritten problem reads the first ranks, and no order is promised for ranks outside `reads`.
+        allowed = self.reads is None or self.reads >= set(range(1, min(self.length, n - self.length) + 1))
+        return self._with(longer, keeps_taylor=False, keeps_labels=allowed)
 
     def embedded(self) -> "Method":
         """The method whose result is this one's embedded result."""
@@ -244,6 +247,45 @@ class Method(eqx.Module):
             secondary_pattern=secondary_mask[:, :, keep],
             reads=self.reads,
             order=self.embedded_order,
+        )
+
+    def __str__(self) -> str:
+        if is_traced(self) or np.shape(self.weights) != self.pattern.shape:
+            return repr(self)
+        general = self.secondary_weights is not None or self.embedded_secondary_weights is not None
+        labels = self.name, self.order, self.embedded_order
+        return as_text(tableau_of(self), with_secondary=general, labels=labels)
+
+    def _needs(self) -> Bool[np.ndarray, "rows s"]:
+        return row_patterns(self)[0].any(axis=0)
+
+    def _apply(self, operation: Operation) -> "Method":
+        if (rank := operation.ranks_needed) > self.length:
+            raise ValueError(
+                f"A method of length {self.length} has no rank {rank}. Call extend({rank}) first."
+            )
+        rewritten = operation(tableau_of(self))
+        return self._with(rewritten, keeps_taylor=operation.keeps_taylor, keeps_labels=operation.keeps_result)
+
+    def _with(self, tableau: Tableau, *, keeps_taylor: bool, keeps_labels: bool) -> "Method":
+        """The inverse of `tableau_of`. Secondary weights that were implied stay so if `keeps_taylor`."""
+        (main, secondary), (main_mask, secondary_mask) = tableau.arrays, tableau.patterns
+        end = len(tableau.nodes) + 1
+        has_estimate = main.shape[1] > end
+        own_taylor = has_estimate and (not keeps_taylor or self.embedded_secondary_weights is not None)
+        return Method(
+            tableau.nodes,
+            main[:, :end],
+            None if keeps_taylor and self.secondary_weights is None else secondary[:, :, :end],
+            embedded_weights=main[:, end] if has_estimate else None,
+            embedded_secondary_weights=secondary[:, :, end] if own_taylor else None,
+            pattern=main_mask[:, :end],
+            secondary_pattern=secondary_mask[:, :, :end],
+            embedded_pattern=main_mask[:, end] if has_estimate else None,
+            reads=tableau.reads,
+            order=self.order if keeps_labels else None,
+            embedded_order=self.embedded_order if keeps_labels else None,
+            name=self.name if keeps_labels else None,
         )
 
 
@@ -290,30 +332,7 @@ def rows(method: Method) -> tuple[Any, Any]:
     return xp.where(main_mask, main, 0.0), xp.where(secondary_mask, secondary, 0.0)
 
 
-def from_rows(
-    like: Method,
-    arrays: tuple[Any, Any],
-    patterns: tuple[Any, Any],
-    *,
-    node_determined: bool,
-    own_taylor: bool = False,
-) -> Method:
-    """The inverse of `rows` and `row_patterns`, with the nodes and labels of `like`."""
-    (main, secondary), (main_mask, secondary_mask) = arrays, patterns
-    end = like.stages + 1
-    has_estimate = main.shape[1] > end
-    own_taylor = has_estimate and (own_taylor or like.embedded_secondary_weights is not None)
-    return Method(
-        like.nodes,
-        main[:, :end],
-        None if node_determined else secondary[:, :, :end],
-        embedded_weights=main[:, end] if has_estimate else None,
-        embedded_secondary_weights=secondary[:, :, end] if own_taylor else None,
-        pattern=main_mask[:, :end],
-        secondary_pattern=secondary_mask[:, :, :end],
-        embedded_pattern=main_mask[:, end] if has_estimate else None,
-        reads=like.reads,
-        order=like.order,
-        embedded_order=like.embedded_order,
-        name=like.name,
-    )
+def tableau_of(method: Method) -> Tableau:
+    """The nodes, `rows` and `row_patterns` together."""
+    nodes = namespace(method).asarray(method.nodes, dtype=float)
+    return Tableau(nodes, rows(method), row_patterns(method), method.reads)

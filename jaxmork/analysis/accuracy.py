@@ -113,11 +113,14 @@ def _satisfied(
     return bool((np.abs(errors[0]) <= tol * size + noise).all())
 
 
-def _undecidable(rho: int) -> ValueError:
-    return ValueError(
-        f"The conditions hold through order {rho}, which no method with this many stages can do: its errors "
-        "are below the tolerance or below rounding. Pass a smaller tol, or give the weights in float64."
-    )
+def _check_decidable(rho: int, stages: int, tol: float) -> None:
+    """Refuse to believe that order `rho` holds if it cannot (III.1.21), or if a failure could go unseen."""
+    # Gauss methods miss their first unmet conditions by only about 2^-ρ.
+    if rho > 2 * stages or (rho > 8 and 2.0**-rho < 8 * tol):
+        raise ValueError(
+            f"The conditions seem to hold through order {rho}, but there an error can be smaller than the "
+            f"tolerance {tol:.1g}. Pass a smaller tol, with weights that are accurate to it."
+        )
 
 
 def consistency(
@@ -149,8 +152,8 @@ def consistency(
         if not undecided:
             break
         for j, k in undecided:
-            if rho > 2 * s and abs(times[j, k]) > tol:
-                raise _undecidable(rho)
+            if abs(times[j, k]) > tol:
+                _check_decidable(rho, s, tol)
             found[j, k] = rho
     for j, k in undecided:
         found[j, k] = np.inf
@@ -170,8 +173,8 @@ def order(method: AnyMethod, n: int, reads: Iterable[int] | None = None, *, tol:
     for rho, vectors in enumerate(_spanning_trees(arrays, ranks, tol), start=1):
         failed = (k for k in range(n) if not _satisfied(vectors, main[:, k, -1], 1.0, k + 1, rho, tol))
         bound = min(bound, rho - 1 + next(failed, np.inf))
+        if bound >= rho:
+            _check_decidable(rho, main.shape[-1], tol)
         if bound <= rho:
             break
-        if rho > 2 * main.shape[-1]:
-            raise _undecidable(rho)
     return max(0, int(bound))

@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..tableau.arrays import is_traced
-from ..tableau.infinite import AnyMethod, at_length
-from ..tableau.method import Method, positive_int, rows
+from ..tableau.arrays import is_traced, positive_int
+from ..tableau.infinite import INSPECTED_RANKS, AnyMethod, at_length
+from ..tableau.method import Method, tableau_of
+from ..tableau.rewriting import rank_set
 
 TOLERANCE = 1e-10
 
@@ -19,9 +20,7 @@ def ranks_read(reads: Iterable[int] | None, n: int) -> tuple[int, ...]:
     n = positive_int(n, "The order of the problem")
     if reads is None:
         return tuple(range(1, n + 1))
-    if not isinstance(reads, Iterable):
-        raise TypeError(f"reads must be a set of ranks, such as {{{n}}}, but it is {reads!r}.")
-    ranks = tuple(sorted({positive_int(k, "A rank in reads") for k in reads}))
+    ranks = tuple(sorted(rank_set(reads)))
     if ranks and ranks[-1] > n:
         raise ValueError(
             f"reads holds rank {ranks[-1]}, but a problem of order {n} has ranks 1 to {n}. "
@@ -30,10 +29,16 @@ def ranks_read(reads: Iterable[int] | None, n: int) -> tuple[int, ...]:
     return ranks
 
 
+def own_length(method: AnyMethod, n: int | None) -> int:
+    """`n`; by default the length of a finite method, and enough ranks to stand for an infinite one."""
+    if n is not None:
+        return positive_int(n, "The length")
+    return method.length if isinstance(method, Method) else INSPECTED_RANKS
+
+
 def tableau(method: Method) -> tuple[Any, Any, Any]:
     """Nodes, main weights and secondary weights, without the embedded row."""
-    main, secondary = rows(method)
-    nodes = jnp.asarray(method.nodes) if is_traced(method) else np.asarray(method.nodes, dtype=float)
+    nodes, (main, secondary), _, _ = tableau_of(method)
     return nodes, main[:, : method.stages + 1], secondary[:, :, : method.stages + 1]
 
 

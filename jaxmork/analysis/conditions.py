@@ -131,6 +131,22 @@ def consistency_residuals(
     return _row_residuals(fitted, grammar, wanted, row, times)
 
 
+def solved_system_residuals(method: AnyMethod, n: int, consistency: int) -> Float[Array, "s+1 n consistency"]:
+    """The relative residuals of the solved system conditions (III.1.19): those for an `f` of `t` alone.
+
+    Entry `[j, N - 1, k]` is for `Σ_i w[N,j,i] τ_i^k = ξ[j,N]^(N+k) k! N! / (k+N)!`. A row has consistency `v`
+    only if its first `v` entries vanish. They are differentiable in the method.
+    """
+    fitted, powers = at_length(method, n), range(positive_int(consistency, "consistency"))
+    xp, (nodes, main, _) = namespace(fitted), tableau(fitted)
+    times = accuracy.approximation_times(fitted, n)
+    sums = contract("nji,ki->jnk", main, xp.stack([nodes**k for k in powers]))
+    ranks = range(1, n + 1)
+    binomials = np.array([[[float(comb(rank + k, k)) for k in powers] for rank in ranks]])
+    exact = xp.stack([xp.stack([times[:, rank - 1] ** (rank + k) for k in powers]) for rank in ranks])
+    return binomials * sums - exact.transpose(2, 0, 1)
+
+
 def principal_error_norm(
     method: AnyMethod, n: int, reads: Iterable[int] | None = None, *, order: int | None = None
 ) -> Float[Array, ""]:

@@ -1,0 +1,101 @@
+"""The classes to which a method may belong. Each function takes a method whose weights are not traced."""
+
+from collections.abc import Iterable
+from math import perm
+
+import numpy as np
+
+from ..tableau.infinite import AnyMethod
+from .accuracy import approximation_times, consistency, order, taylor_consistency
+from .arguments import known, row_index, tableau, tolerance
+
+
+def is_multi_order(method: AnyMethod, n: int, *, tol: float | None = None) -> bool:
+    """Whether every row starts from a Taylor polynomial, so that no consistency is negative (III.1.9)."""
+    secondary = tableau(known(method, n, "is_multi_order"))[2]
+    return not taylor_consistency(secondary, approximation_times(method, n), tolerance(method, tol)).any()
+
+
+def is_node_determined(method: AnyMethod, n: int, *, tol: float | None = None) -> bool:
+    """Whether the secondary weights at length `n` are `τ^(N−K) / (N−K)!`, for some last node (II.1.3)."""
+    nodes, _, secondary = tableau(known(method, n, "is_node_determined"))
+    times = np.append(nodes, approximation_times(method, n)[-1, -1])
+    return not taylor_consistency(secondary, np.tile(times[:, None], n), tolerance(method, tol)).any()
+
+
+def is_convergent(method: AnyMethod, n: int, *, tol: float | None = None) -> bool:
+    """Whether the method converges on problems of order `n`.
+
+    That is so exactly when its order is at least 1, which also decides the cases that III.1.36 leaves open.
+    """
+    known(method, n, "is_convergent")
+    return order(method, n, tol=tol) >= 1
+
+
+def is_rewrite_compliant(
+    method: AnyMethod, n: int, reads: Iterable[int] | None = None, *, tol: float | None = None
+) -> bool:
+    """Whether no row loses more than 1 of consistency from one rank to the next (III.2.6)."""
+    found = consistency(method, n, reads, tol=tol)
+    return bool((found[:, 1:] >= found[:, :-1] - 1).all())
+
+
+def has_polynomial_weights(
+    method: AnyMethod, n: int, stage: int | None = None, *, tol: float | None = None
+) -> bool:
+    """Whether a node-determined method has polynomial-type weights at a stage, over ranks 1 to `n` (IV.1.1).
+
+    With `v` solved system conditions met at every rank, the weights must be `τ^N N! / (v − 1 + N)!` times a
+    polynomial in `N` of degree below `v`. Any `v` ranks fit one, so take `n` above `v`.
+
+    Args:
+        method: The method.
+        n: The number of ranks.
+        stage: By default the result.
+        tol: As for `consistency`.
+    """
+    nodes, main, _ = tableau(known(method, n, "has_polynomial_weights"))
+    row = row_index(stage, len(nodes))
+    if not is_node_determined(method, n, tol=tol):
+        return False
+    node = nodes[row] if row < len(nodes) else approximation_times(method, n)[-1, -1]
+    # The conditions for an f that reads no rank are the solved system conditions.
+    v, tol = consistency(method, n, (), tol=tol)[row].min(), tolerance(method, tol)
+    if v in (0, np.inf) or abs(node) <= tol:
+        return bool(np.abs(main[:, row]).max() <= tol)
+    v = int(v)
+    values = np.array([float(perm(v + k, v - 1)) / node ** (k + 1) * main[k, row] for k in range(n)])
+    return bool((np.abs(np.diff(values, v, axis=0)) <= tol * 2**v * np.abs(values).max()).all())
+
+
+def _alike(features: np.ndarray, tol: float) -> np.ndarray:
+    """For each row, the number of the first row that equals it."""
+    return np.argmax((np.abs(features[:, None] - features[None]) <= tol).all(axis=2), axis=1)
+
+
+def is_symplectic(method: AnyMethod, *, tol: float | None = None) -> bool:
+    """Whether a step on `y'' = −∇V(t, y)` preserves `dy ∧ dy'`. The method is taken at length 2.
+
+    In Nyström's notation the conditions are `β_i = b_i (1 − c_i)`, and that `b_i (β_j − a_ij)` is symmetric.
+    They are necessary only once stages that always have the same position are merged, so those are merged.
+    """
+    nodes, main, secondary = tableau(known(method, 2, "is_symplectic"))
+    tol, s = tolerance(method, tol), len(nodes)
+    positions, (shift, start) = main[1] / 2, secondary[1]
+    first = _alike(np.column_stack([nodes, shift[:s], start[:s]]), tol)
+    for _ in range(s):
+        merge = first[:, None] == np.unique(first)
+        first = _alike(np.column_stack([first, positions[:s] @ merge]), tol)
+    kept = np.unique(first)
+    a, beta, b = positions[kept] @ merge, positions[s] @ merge, main[0, s] @ merge
+    keeps_velocity, keeps_position = secondary[0, 0, s], start[s]
+    # The multiple of dY_i ∧ dF_i = 0 that cancels stage i's terms; it is b_i if the stages start from y.
+    multiplier = keeps_position * b / np.where(start[kept] == 0, np.inf, start[kept])
+    products = np.outer(b, beta) - multiplier[:, None] * a
+    errors = [
+        keeps_position * keeps_velocity - 1,
+        multiplier * start[kept] - keeps_position * b,
+        multiplier * shift[kept] - (shift[s] * b - keeps_velocity * beta),
+        products - products.T,
+    ]
+    return all(np.abs(error).max() <= tol * max(1, np.abs(products).max()) for error in errors)

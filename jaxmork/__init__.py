@@ -3,13 +3,39 @@
 import importlib as _importlib
 import typing as _typing
 
+from .integration.events import Event
+from .integration.solution import Solution
+from .integration.solve import solve
+from .integration.status import SolveError, Status
+from .state.jet import Jet
+from .stepping.solvers import Newton, Picard
+from .stepping.step import Step, step
+from .tableau.files import load, save
 from .tableau.infinite import InfiniteMethod
 from .tableau.method import Method
 
 if _typing.TYPE_CHECKING:
     from . import analysis, design, methods, plot
 
-__all__ = ["InfiniteMethod", "Method", "analysis", "design", "methods"]
+__all__ = [
+    "Event",
+    "InfiniteMethod",
+    "Jet",
+    "Method",
+    "Newton",
+    "Picard",
+    "Solution",
+    "SolveError",
+    "Status",
+    "Step",
+    "analysis",
+    "design",
+    "load",
+    "methods",
+    "save",
+    "solve",
+    "step",
+]
 
 
 def __getattr__(name: str) -> _typing.Any:

@@ -107,6 +107,13 @@ class Layout:
         dtype = np.result_type(self.real, np.complex64) if is_complex else self.real
         return jax.lax.convert_element_type(value, dtype)
 
+    def time(self, value: Any, what: str) -> Array:
+        """A real scalar in the layout's precision."""
+        if not hasattr(value, "dtype") or np.ndim(value) != 0 or jnp.iscomplexobj(value):
+            found = jax.typeof(value).str_short() if hasattr(value, "dtype") else f"a {type(value).__name__}"
+            raise ValueError(f"{what} must be a real number, but it is {found}. Use jax.vmap for several.")
+        return self.cast(value, False)
+
     def to_state(self, ranks: Ranks) -> PyTree:
         placed = {
             i: array

@@ -1,0 +1,1 @@
+"""Many steps: loops, step control, saving, events, differentiation and `solve`. Internal."""

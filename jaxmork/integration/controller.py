@@ -1,0 +1,85 @@
+"""The size of the next step, and of the first. Neither knows an absolute scale of time."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ..state.layout import Ranks, Slope
+from ..state.vectors import times
+from ..stepping.field import Traced
+from ..stepping.stages import Interval
+from ..stepping.stepper import MAX_GROWTH
+from ..stepping.tolerance import Tolerance
+
+SAFETY = 0.85
+MIN_FACTOR = 0.2
+INTEGRAL_GAIN = 0.8
+PROPORTIONAL_GAIN = 0.1
+LOG_FLOOR = -9.0
+
+
+class History(NamedTuple):
+    """The logarithm of the last accepted step's error, and its size (0 before the first)."""
+
+    log_error: Float[Array, ""]
+    size: Float[Array, ""]
+
+
+def next_factor(
+    mean_square: Float[Array, ""],
+    size: Float[Array, ""],
+    history: History,
+    retry: Bool[Array, ""],
+    order: int,
+) -> tuple[Float[Array, ""], History]:
+    """By how much to scale a step of this size and error, for an estimate that falls as `size^(order + 1)`.
+
+    This is a PI controller. Gustafsson's predictive controller caps it: while the steps shrink, a PI
+    controller lags behind and has every other step rejected.
+    """
+    k = order + 1
+    log_error = 0.5 * jnp.log(mean_square)
+    accepted = mean_square <= 1
+    floored = jnp.maximum(log_error, LOG_FLOOR)
+    change = floored - history.log_error
+    smooth = accepted & (history.size > 0)
+    aim = jnp.exp(-log_error / k) * SAFETY
+    steady = jnp.exp((INTEGRAL_GAIN * (jnp.log(SAFETY) * k - log_error) - PROPORTIONAL_GAIN * change) / k)
+    predicted = aim * size / history.size * jnp.exp(-change / k)
+    factor = jnp.where(smooth, jnp.minimum(steady, predicted), aim)
+    # An estimate of exactly zero says nothing about what comes next, nor about the error of derivatives.
+    limit = jnp.where(retry, 1, jnp.where(mean_square == 0, 2, MAX_GROWTH)).astype(size.dtype)
+    factor = jnp.where(factor >= MIN_FACTOR, jnp.minimum(factor, limit), MIN_FACTOR)
+    return factor, History(floored, size)
+
+
+def first_size(
+    field: Traced, room: Interval, y: Ranks, first: Slope, tolerance: Tolerance, order: int
+) -> Float[Array, ""]:
+    """Guess from the state's first two derivatives. `room` is the stretch in which `f` may be probed."""
+
+    def slopes(y: Ranks, F: Slope) -> Ranks:
+        return tuple((top, *column[:-1]) for top, column in zip(F, y, strict=True))
+
+    def norm(x: Ranks) -> Array:
+        # Entries that have no scale yet (zero, with atol=0) are left out; the controller will correct for them.
+        ratios = jax.tree.map(lambda a, s: jnp.where(s > tiny, abs(a) / s, 0), x, tolerance.scale(y, y))
+        return jnp.stack([r.max(initial=0) for r in jax.tree.leaves(ratios)]).max()
+
+    tiny = 2 * jnp.finfo(room.h.dtype).tiny
+    length = jnp.where(jnp.isfinite(room.h), abs(room.h), 1)
+    velocity = slopes(y, first)
+    speed = norm(velocity)
+    probe = jnp.fmin(0.01 * jnp.maximum(norm(y), 1) / speed, 1e-3 * length)
+    h = jnp.sign(room.h) * probe
+    moved = jax.tree.map(lambda x, v: x + times(h, v), y, velocity)
+    change = norm(
+        jax.tree.map(jnp.subtract, slopes(moved, field(room._replace(h=h).at(1.0), moved)), velocity)
+    )
+    # The solution turns at about this rate, so a step's error is about `speed * size * (rate * size)^order`.
+    speed = jnp.maximum(speed, change)
+    rate = change / speed / probe
+    guess = (rate / speed) ** (1 / (order + 1)) / rate
+    return jnp.where(jnp.isfinite(change), jnp.fmin(guess, jnp.where(change > 0, 0.1, 0.01) * length), probe)

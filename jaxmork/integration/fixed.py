@@ -1,0 +1,97 @@
+"""Steps on a given mesh."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from ..state.vectors import times
+from ..stepping.control_flow import select
+from ..stepping.stages import all_finite
+from .march import Attempt, Carry, Control, March, Stretch, Window
+from .status import Status
+
+
+class Tally(NamedTuple):
+    good: Int[Array, ""]
+    """The steps before the first failure."""
+    diverged: Bool[Array, ""] | None
+    """Whether that failure was an implicit block's."""
+
+
+class FixedMarch(March):
+    """With two knots the steps are equal parts of the span. Otherwise each runs from one knot to the next."""
+
+    steps: int = eqx.field(static=True)
+
+    @property
+    def _uniform(self) -> bool:
+        return len(self.knots.positions) == 2
+
+    @property
+    def scan_length(self) -> int | None:
+        return None if self.watches else self.steps
+
+    def start(self) -> Tally:
+        return Tally(jnp.int32(0), jnp.array(False) if self.stepper.blocks else None)
+
+    def knot(self, control: Control) -> Int[Array, ""]:
+        return jnp.int32(0) if self._uniform else control.index
+
+    def accepted(self, control: Control) -> Int[Array, ""]:
+        return control.pace.good
+
+    def running(self, control: Control) -> Bool[Array, ""]:
+        more = control.index < self.steps
+        return more & (control.pace.good == control.index) & ~self.stopped(control) if self.watches else more
+
+    def stretch(self, window: Window, before: Control, after: Any = None) -> Stretch:
+        if not self._uniform:
+            return Stretch(window[0], window[1], window[1] - window[0])
+        # Times come from the index, not from repeated addition, so float32 meshes do not drift.
+        size, index = window[1] / self.steps, before.index.astype(window.dtype)
+        end = jnp.where(before.index + 1 >= self.steps, window[1], (index + 1) * size)
+        return Stretch(index * size, end, size)
+
+    def attempt(self, carry: Carry) -> Attempt:
+        state, control, _ = carry
+        stretch = self.stretch(self.window(control), control)
+        trial = self.stepper.attempt(
+            self.field, self.interval(control, stretch), state.y, state.first, control.memory
+        )
+        new, converged = self.advance(state, trial.stages), trial.stages.converged
+        good, diverged = control.pace
+        accepted = all_finite(new.y)
+        if self.stepper.blocks:
+            alive = good == control.index
+            accepted, diverged = accepted & converged & alive, diverged | (alive & ~converged)
+            # NaN makes the later stage solves give up at once.
+            spoiled = jnp.where(accepted, 1, jnp.nan).astype(stretch.size.dtype)
+            new = new._replace(y=jax.tree.map(lambda x: times(spoiled, x), new.y))
+            control = control._replace(evals=control.evals + jnp.where(alive, trial.stages.num_evals, 0))
+        result = self.observe(control, trial.stages, new.y, stretch, accepted)
+        tally = Tally(good + accepted.astype(jnp.int32), diverged)
+        memory = self.stepper.remember(trial, accepted)
+        after = Carry(
+            new, result.carry.control._replace(index=control.index + 1, pace=tally, memory=memory), None
+        )
+        return result._replace(carry=select(self.running(control), after, carry) if self.watches else after)
+
+    def ending(self, control: Control) -> tuple[Int[Array, ""], Float[Array, ""], Int[Array, ""]]:
+        """The status before events are considered, the position reached, and the number of attempts."""
+        good, diverged = control.pace
+        cause = (
+            Status.NON_FINITE
+            if diverged is None
+            else jnp.where(diverged, Status.STAGES_DIVERGED, Status.NON_FINITE)
+        )
+        last = control._replace(index=jnp.maximum(good - 1, 0))
+        position = jnp.where(good > 0, self.stretch(self.window(last), last).end, 0)
+        broken = good < control.index
+        return (
+            jnp.where(broken, cause, Status.SUCCESS).astype(jnp.int32),
+            position,
+            good + broken.astype(jnp.int32),
+        )

@@ -1,0 +1,110 @@
+"""The loop. It knows nothing about the method."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from ..state.layout import Ranks
+from ..stepping.control_flow import vary, varying_axes, while_any
+from ..stepping.piece import Piece
+from .buffers import Packing, allocate, write
+from .events import SAMPLES, Crossings
+from .march import Attempt, Carry, Control, March, Yield
+from .span import row
+from .tape import Tape, tape_slots
+
+
+class Loop(NamedTuple):
+    """What the loop has gathered. Slots that it has not reached hold rubbish."""
+
+    carry: Carry
+    records: Yield
+    crossings: tuple[Crossings, ...]
+    saved: Ranks | None
+    tape: Tape | None
+
+
+def _blank(march: March, carry: Carry, packing: Packing | None) -> Loop:
+    y, zero = carry.state.y, jnp.zeros_like(march.span.t0)
+    piece = Piece(zero, zero, march.blank_coefficients(y)) if march.dense or march.watches else None
+    # A finished member of a batch writes on, into one spare slot.
+    spare = march.scan_length is None
+    records = Yield(
+        allocate((zero, y), march.capacity + spare) if march.saves_steps else None,
+        allocate(piece, march.capacity + spare) if march.dense else None,
+        tuple(allocate(piece, watch.capacity + 2) for watch in march.watches),  # type: ignore[misc]
+    )
+    crossings = Crossings(jnp.zeros(2 * SAMPLES + 1, zero.dtype), jnp.zeros(2 * SAMPLES, bool))
+    return Loop(
+        carry._replace(cache=march.blank_cache(y)),
+        records,
+        tuple(allocate(crossings, watch.capacity + 2) for watch in march.watches),
+        None if march.save_at is None else allocate(y, len(march.save_at)),
+        None if packing is None else Tape.blank(packing, carry, tape_slots(packing, march.scan_length)),
+    )
+
+
+def chunk_at(
+    march: March, cursor: Int[Array, ""], end: Int[Array, ""]
+) -> tuple[Float[Array, " chunk"], Bool[Array, " chunk"]]:
+    """The next few save positions, and which of them come before the cursor `end`."""
+    return row(march.save_at, cursor, march.chunk), cursor + jnp.arange(march.chunk, dtype=jnp.int32) < end  # type: ignore[arg-type]
+
+
+def _save(march: March, saved: Ranks, piece: Piece, start: Int[Array, ""], end: Int[Array, ""]) -> Ranks:
+    """Interpolate a chunk of times at once. What lands beyond `end` is overwritten by a later step."""
+
+    def body(current: tuple[Array, Ranks]) -> tuple[Array, Ranks]:
+        cursor, buffers = current
+        positions, due = chunk_at(march, cursor, end)
+        values = piece.at(jnp.where(due, positions, piece.start))
+        buffers = jax.tree.map(
+            lambda b, x: lax.dynamic_update_slice_in_dim(b, x, cursor, 0, allow_negative_indices=False),
+            buffers,
+            values,
+        )
+        return jnp.minimum(cursor + march.chunk, end), buffers
+
+    return while_any(lambda current: current[0] < end, body, (start, saved))[1]
+
+
+def _store(march: March, loop: Loop, attempt: Attempt) -> Loop:
+    before, after = loop.carry.control, attempt.carry.control
+    slots = march.slots(before)
+    return loop._replace(
+        carry=attempt.carry,
+        records=jax.tree.map(
+            lambda slot, buffers, value: write(buffers, slot, value), slots, loop.records, attempt.output
+        ),
+        crossings=tuple(map(write, loop.crossings, slots.events, attempt.crossings)),
+        saved=None
+        if loop.saved is None
+        else _save(march, loop.saved, attempt.piece, before.cursor, after.cursor),  # type: ignore[arg-type]
+    )
+
+
+def forward(
+    march: March,
+    carry: Carry,
+    packing: Packing | None = None,
+    report: Callable[[March, Control, Control], Any] | None = None,
+) -> Loop:
+    """Run to the end. With a `packing`, keep checkpoints for reverse mode."""
+
+    def body(loop: Loop) -> Loop:
+        if packing is not None:
+            loop = loop._replace(tape=loop.tape.record(packing, loop.carry))  # type: ignore[union-attr]
+        attempt = march.attempt(loop.carry)
+        if report is not None:
+            report(march, loop.carry.control, attempt.carry.control)
+        return _store(march, loop, attempt)
+
+    axes = varying_axes(carry)
+    start = vary(_blank(march, carry, packing), axes)
+    if march.scan_length is None:
+        return while_any(lambda loop: march.running(loop.carry.control), body, start)
+    return lax.scan(lambda loop, _: (vary(body(loop), axes), None), start, length=march.scan_length)[0]

@@ -1,0 +1,114 @@
+"""How a solve ended, and how a failure is raised."""
+
+import enum
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from ..stepping.control_flow import if_any
+
+
+class SolveError(RuntimeError):
+    """A solve failed. Under `jit` or `vmap`, JAX wraps it in a `jax.errors.JaxRuntimeError`."""
+
+
+class Status(enum.IntEnum):
+    """The codes of `Solution.status`. `SUCCESS` and `EVENT` count as success. Each has a `message`."""
+
+    SUCCESS = 0
+    EVENT = 1
+    MAX_STEPS = 2
+    STEP_TOO_SMALL = 3
+    NON_FINITE = 4
+    STAGES_DIVERGED = 5
+    TOO_MANY_HITS = 6
+    CONDITION_IS_NAN = 7
+    BAD_TOLERANCE = 8
+    BAD_SPAN = 9
+    BAD_MESH = 10
+    BAD_SAVE_TIMES = 11
+    BAD_STEP_SIZE = 12
+
+    @property
+    def message(self) -> str:
+        """The cause, and the remedy."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.SUCCESS: "The solve reached the end of the span.",
+    Status.EVENT: "A terminal event stopped the solve.",
+    Status.MAX_STEPS: (
+        "The solve used up max_steps, or at its pace would need over 100 times as many. If the problem is "
+        'stiff, use method="stiff". Otherwise raise max_steps or loosen the tolerances. With dense=True or '
+        'ts="steps" the default is small, since every step is stored.'
+    ),
+    Status.STEP_TOO_SMALL: (
+        "The step size fell below the spacing of the times. The solution probably blows up or has a "
+        "singularity there. If f is discontinuous there, list the time in jumps."
+    ),
+    Status.NON_FINITE: (
+        "The state became non-finite (NaN or infinite). Either the solution blows up, or f or y0 is undefined "
+        'there, or fixed steps are too long to be stable: take more, or use method="stiff".'
+    ),
+    Status.STAGES_DIVERGED: (
+        "The iteration for the implicit stages did not converge. Take shorter steps, use "
+        "stage_solver=jm.Newton() in place of Picard, or give the solver more iterations. If Newton failed, "
+        "check that f and its Jacobian are finite there."
+    ),
+    Status.TOO_MANY_HITS: "An event occurred more often than its max_hits. Raise Event(max_hits=...).",
+    Status.CONDITION_IS_NAN: "An event's condition returned NaN. Make it defined wherever the solution goes.",
+    Status.BAD_TOLERANCE: (
+        "rtol and atol must be finite, at least 0, not both 0, and no finer than the state's precision "
+        "(about 1e-7 in float32, 2e-16 in float64). Loosen them, or use a float64 state: that needs "
+        'jax.config.update("jax_enable_x64", True) at start-up.'
+    ),
+    Status.BAD_SPAN: "t_span must be finite and jumps not NaN. Only an adaptive solve with a terminal event may have t1=inf.",
+    Status.BAD_MESH: (
+        "The mesh given as steps must be finite, start at t0, end at t1, and be monotonic: it must never "
+        "turn back."
+    ),
+    Status.BAD_SAVE_TIMES: (
+        "ts must be sorted in the direction from t0 to t1, and no time may lie outside t_span."
+    ),
+    Status.BAD_STEP_SIZE: "first_step and max_step must be positive. They are sizes, also for backward time.",
+}
+
+
+def failed(status: Int[Array, " *batch"]) -> Bool[Array, " *batch"]:
+    return status > int(Status.EVENT)
+
+
+def describe(status: Any, t: Any) -> str:
+    """The message for the first failure in a batch, or for its first member if none failed."""
+    status, t = np.broadcast_arrays(status, t)
+    bad = np.flatnonzero(status > Status.EVENT)
+    first = bad[0] if len(bad) else 0
+    code = Status(int(status.flat[first]))
+    if not len(bad):
+        return code.message
+    others = (
+        f" ({len(bad)} of {status.size} members failed; the first is member {first})"
+        if status.size > 1
+        else ""
+    )
+    return f"The solve failed at t = {t.flat[first]:.12g}{others}. {code.message}"
+
+
+def _raise(status: np.ndarray, t: np.ndarray) -> np.ndarray:
+    if np.any(status > Status.EVENT):
+        raise SolveError(describe(status, t))
+    return status
+
+
+def raise_when_run(status: Int[Array, ""], t: Float[Array, ""]) -> Int[Array, ""]:
+    """`status`, from a computation that raises on a failure. It only runs if its result is used."""
+    call = partial(
+        jax.pure_callback, _raise, jax.ShapeDtypeStruct((), jnp.int32), vmap_method="broadcast_all"
+    )
+    t = jax.lax.stop_gradient(t)
+    return if_any(failed(status), lambda: call(status, t), lambda: status)

@@ -1,0 +1,1 @@
+"""One step: stages, blocks, stage solvers, the error estimate and the interpolant. Internal."""

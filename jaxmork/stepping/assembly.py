@@ -1,0 +1,92 @@
+"""Put a stepper together for one method and one problem."""
+
+from typing import NamedTuple
+
+from .. import analysis
+from ..state.layout import Layout, Ranks
+from ..tableau.arrays import is_traced
+from ..tableau.infinite import AnyMethod, at_length
+from ..tableau.method import Method
+from .doubling import doubled
+from .field import Traced
+from .interpolant import design_interpolant
+from .scheme import check_reads, fit
+from .solvers import Newton, Picard, StageSolver
+from .stepper import Stepper
+from .stiff import Splitting, StiffStepper
+
+DENSE_UNKNOWNS = 1000
+"""The largest block for which Newton, with its dense matrix, is the default."""
+
+
+class Assembled(NamedTuple):
+    stepper: Stepper
+    estimate_order: int
+    """The error estimate falls as `h` to the power of one more than this. 0 for fixed steps."""
+
+
+def _order(method: Method, reads: frozenset[int]) -> int:
+    """The declared or computed order. For traced weights it is a guess, which only costs efficiency."""
+    if method.order is not None:
+        return method.order
+    if is_traced(method):
+        return min(method.stages, 4)
+    found = analysis.order(method, method.length, reads or {method.length})
+    if found < 1:
+        raise ValueError(
+            "This method does not converge: its order is 0, so it can neither adapt nor interpolate. "
+            "Check its weights with jm.analysis.consistency, or take fixed steps with steps=..."
+        )
+    return found
+
+
+def _default_solver(method: Method, unknowns: int) -> StageSolver:
+    """Classical methods and their extensions can solve stiff problems, if Newton solves their stages."""
+    classical = method.length == 1 or method.secondary_weights is not None
+    return Newton() if classical and unknowns <= DENSE_UNKNOWNS else Picard()
+
+
+def assemble(
+    given: AnyMethod,
+    solver: StageSolver | None,
+    field: Traced,
+    layout: Layout,
+    y: Ranks,
+    *,
+    adaptive: bool = False,
+    interpolates: bool = False,
+    may_reuse: bool = False,
+) -> Assembled:
+    """`may_reuse` says that `f` is the same on both sides of every step's end."""
+    method = at_length(given, layout.order)
+    reads, real = field.reads, layout.real
+    check_reads(method, reads)
+    order = _order(method, reads) if adaptive or interpolates else 0
+    known = method.order is not None or not is_traced(method)
+    # The split iteration treats the stages as one block, whichever ranks f reads.
+    coupled = fit(method, frozenset(range(1, method.length + 1)), real)
+    splitting = None if isinstance(solver, Picard) or not reads else Splitting.of(coupled.plan)
+    if splitting is not None:
+        dense = design_interpolant(coupled.plan, reads, order, order_is_known=True, refine=not adaptive)
+        interpolant = dense if interpolates else None
+        stiff = StiffStepper(
+            coupled, solver or Newton(), interpolant, adaptive and may_reuse, splitting, adaptive
+        )
+        return Assembled(stiff, method.stages if adaptive else 0)
+    estimate_order = 0
+    stepped = method
+    if adaptive and method.embedded_weights is None:
+        stepped, estimate_order = doubled(method, order if known else 1), order
+    elif adaptive:
+        estimate_order = min(order, _order(method.embedded(), reads))
+    scheme = fit(stepped, reads, real, estimate=adaptive)
+    plan = scheme.plan
+    interpolant = None
+    if interpolates:
+        interpolant = design_interpolant(plan, reads, order, order_is_known=known, refine=True)
+    unknowns = max(map(len, plan.implicit), default=0) * sum(column[0].size for column in y)
+    # An implicit last stage is only as exact as its iteration, so f is evaluated anew.
+    reuses = may_reuse and bool(plan.starts) and plan.last is not None and not plan.implicit
+    return Assembled(
+        Stepper(scheme, solver or _default_solver(method, unknowns), interpolant, reuses), estimate_order
+    )

@@ -1,0 +1,69 @@
+"""Loops and branches that stay cheap under `vmap` and well typed under `shard_map`.
+
+When `vmap` batches a predicate, JAX runs both branches of a `cond`, and passes a `while_loop`'s whole carry
+through a select in every iteration. The predicates here are shared by the batch instead. In return, a body
+must leave a member that is already finished unharmed.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
+from jaxtyping import Array, Bool, PyTree, Shaped
+
+T = TypeVar("T")
+
+_batch_max_p = Primitive("batch_max")
+_batch_max_p.def_impl(lambda x: x)
+_batch_max_p.def_abstract_eval(lambda x: x)
+mlir.register_lowering(_batch_max_p, lambda _, x: [x])
+batching.primitive_batchers[_batch_max_p] = lambda xs, axes: (
+    _batch_max_p.bind(jnp.max(xs[0], axis=axes[0], initial=xs[0].dtype.type(0))),
+    None,
+)
+
+
+def batch_max(x: Shaped[Array, ""]) -> Shaped[Array, ""]:
+    """The largest value of a boolean or a count among the members of every enclosing `vmap`."""
+    return _batch_max_p.bind(x)
+
+
+def varying_axes(tree: PyTree) -> frozenset[Any]:
+    """The `shard_map` axes along which any leaf differs between devices."""
+    return frozenset().union(*(jax.typeof(x).mat.varying for x in jax.tree.leaves(tree)))
+
+
+def vary(tree: T, axes: frozenset[Any]) -> T:
+    """Type every leaf as differing along `axes`. Outside `shard_map` there are none, and nothing happens."""
+
+    def cast(x: Any) -> Any:
+        missing = axes - jax.typeof(x).mat.varying
+        return lax.pcast(x, tuple(sorted(missing, key=str)), to="varying") if missing else x
+
+    return jax.tree.map(cast, tree) if axes else tree
+
+
+def select(condition: Bool[Array, ""], chosen: T, otherwise: T) -> T:
+    """`jnp.where` over two trees."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, otherwise)
+
+
+def while_any(running: Callable[[T], Bool[Array, ""]], body: Callable[[T], T], start: T) -> T:
+    """Repeat `body` while any member of the batch is running."""
+    axes = varying_axes(start)
+    return lax.while_loop(lambda c: batch_max(running(c)), lambda c: vary(body(c), axes), vary(start, axes))
+
+
+def if_any(needed: Bool[Array, ""], compute: Callable[[], T], otherwise: Callable[[], T]) -> T:
+    """`compute()` if any member of the batch needs it, else `otherwise()`."""
+    axes = varying_axes(needed)
+    return lax.cond(batch_max(needed), lambda: vary(compute(), axes), lambda: vary(otherwise(), axes))
+
+
+def with_gradient_of(value: Array, source: Array) -> Array:
+    """`value`, differentiated as if it were `source`: for corrections that only undo rounding."""
+    return lax.stop_gradient(value) + (source - lax.stop_gradient(source))

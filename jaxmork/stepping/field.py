@@ -1,0 +1,86 @@
+"""The user's functions, traced once: what they close over, and which ranks they read."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.extend.core import jaxprs_in_params
+from jax.interpreters.partial_eval import dce_jaxpr
+from jaxtyping import Array, Float, PyTree
+
+from ..state.layout import Layout, Ranks, Slope
+from .control_flow import vary, varying_axes
+
+
+class Traced(eqx.Module):
+    """A function of `(t, y)`. The values it closed over are its leaves, so a loop can differentiate them."""
+
+    constants: list[Array]
+    run: Callable[..., list[Array]] = eqx.field(static=True)
+    read: tuple[tuple[bool, ...], ...] = eqx.field(static=True)
+    returns_complex: tuple[bool, ...] = eqx.field(static=True)
+    has_products: bool = eqx.field(static=True)
+
+    def __call__(self, t: Float[Array, ""], y: Ranks) -> Slope:
+        axes = varying_axes((t, y))
+        return vary(tuple(self.run(self.constants, *vary(jax.tree.leaves((t, y)), axes))), axes)
+
+    @property
+    def reads(self) -> frozenset[int]:
+        """The ranks that the function may read, of any variable."""
+        return frozenset(rank for used in self.read for rank, flag in enumerate(used, 1) if flag)
+
+
+def _has_products(jaxpr: Any) -> bool:
+    return any(
+        equation.primitive.name in ("dot_general", "conv_general_dilated")
+        or any(map(_has_products, jaxprs_in_params(equation.params)))
+        for equation in jaxpr.eqns
+    )
+
+
+def trace(function: Callable[[Array, Ranks], Slope], t: Float[Array, ""], y: Ranks) -> Traced:
+    """Trace `function` without running it.
+
+    An input counts as read unless JAX's dead-code elimination proves otherwise. That sees through `jit`,
+    `cond` and `scan`, and keeps every input of an operation that it cannot see through.
+    """
+    closed = jax.make_jaxpr(function)(t, y)
+    _, used = dce_jaxpr(closed.jaxpr, [True] * len(closed.out_avals))
+    inputs, tree = jax.tree.flatten(y)
+    return Traced(
+        list(closed.consts),
+        jax.jit(partial(jax.core.eval_jaxpr, closed.jaxpr)),
+        jax.tree.unflatten(tree, used[-len(inputs) :]),
+        tuple(jnp.issubdtype(out.dtype, jnp.complexfloating) for out in closed.out_avals),
+        _has_products(closed.jaxpr),
+    )
+
+
+def trace_field(
+    f: Callable[..., PyTree], args: PyTree, layout: Layout, t: Float[Array, ""], y: Ranks
+) -> tuple[Traced, Ranks]:
+    """Trace `f`. A real variable whose derivative is complex becomes complex, so `y` is returned too."""
+
+    def slope(t: Array, y: Ranks) -> Slope:
+        values = layout.to_slope(f(t, layout.to_state(y), args))
+        return tuple(
+            layout.cast(value, jnp.iscomplexobj(value) or jnp.iscomplexobj(column[0]))
+            for value, column in zip(values, y, strict=True)
+        )
+
+    field = trace(slope, t, y)
+    axes = varying_axes((field, t, y))
+    if field.returns_complex == tuple(jnp.iscomplexobj(c[0]) for c in y) and axes == varying_axes(t):
+        return field, y
+    kinds = zip(y, field.returns_complex, strict=True)
+    y = tuple(tuple(layout.cast(x, is_complex) for x in column) for column, is_complex in kinds)
+    return trace_field(f, vary_arrays(args, axes), layout, *vary((t, y), axes))
+
+
+def vary_arrays(tree: PyTree, axes: frozenset[Any]) -> PyTree:
+    """`vary` for a tree that also holds things other than arrays."""
+    return jax.tree.map(lambda x: vary(x, axes) if isinstance(x, jax.core.Tracer) else x, tree)

@@ -1,0 +1,210 @@
+"""Dense output for any method, about as accurate as its steps.
+
+A method of order `p` integrates `f` against the polynomial of degree `m` with an error of `h^(p−m)`, so its
+stages give a few *moments* of `f` for free. With the values at both ends, these fix a first polynomial for
+`f`; integrating it `N` times gives rank `N`. Evaluating `f` on that polynomial gains as many orders as the
+lowest rank that `f` reads. Such *sweeps* are repeated until the order of the method is reached.
+"""
+
+from dataclasses import dataclass
+from math import factorial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+from numpy.polynomial import Chebyshev, Legendre
+from numpy.polynomial.legendre import leggauss
+
+from ..state.layout import Ranks, Slope
+from ..state.vectors import mix, ravel, times
+from .control_flow import select
+from .piece import THETA, evaluate, interior
+from .scheme import Plan
+from .stages import Stages, as_array
+
+
+def _legendre(degree: int) -> Chebyshev:
+    return Legendre.basis(degree, domain=[0, 1]).convert(kind=Chebyshev, domain=[0, 1])
+
+
+def cardinal(points: Any, moments: int = 0) -> list[Chebyshev]:
+    """The polynomials that are dual to the first Legendre moments, then to the values at `points`."""
+    modes = [_legendre(k) for k in range(moments + len(points))]
+    conditions = np.zeros((len(modes), len(modes)))
+    conditions[range(moments), range(moments)] = 1 / (2 * np.arange(moments) + 1)
+    conditions[moments:] = np.array([mode(np.asarray(points, dtype=float)) for mode in modes]).T
+    return [sum(map(Chebyshev.__mul__, modes, column), 0 * THETA) for column in np.linalg.inv(conditions).T]
+
+
+def _gauss_nodes(count: int) -> np.ndarray:
+    return (leggauss(count)[0] + 1) / 2 if count else np.zeros(0)
+
+
+def _lobatto_interior(count: int) -> np.ndarray:
+    return Legendre.basis(count + 1, domain=[0, 1]).deriv().roots().real if count else np.zeros(0)
+
+
+def _moments(stages: Stages, values: list[Array], used: list[int], count: int) -> list[Array]:
+    """The method's own quadrature of stage values against the first Legendre polynomials."""
+    dtype = stages.interval.h.dtype
+    x = 2 * as_array(stages.table.nodes[used], float if stages.known else dtype) - 1
+    modes = [x**0, x]
+    for k in range(1, count - 1):
+        modes.append(((2 * k + 1) * x * modes[k] - k * modes[k - 1]) / (k + 1))
+    weights = as_array(stages.table.main[0, len(stages.table.nodes), used], x.dtype)
+    return list(mix((np if stages.known else jnp).stack([weights * mode for mode in modes[:count]]), values))
+
+
+def _coefficients(
+    y0: Array, y1: Array, polynomials: list[Chebyshev], terms: list[Array], degree: int
+) -> Array:
+    size = max(degree + 1, 2)
+    return mix(np.concatenate([np.eye(size, 2), interior(polynomials, size)], axis=1), [y0, y1, *terms])
+
+
+def _integrate(
+    stages: Stages, y1: Ranks, duals: list[Chebyshev], data: list[list[Array]], size: int
+) -> Ranks:
+    """Every rank from one polynomial for `f`: its Taylor part, and the repeated integral."""
+
+    def rank(column: tuple[Array, ...], end: Array, values: list[Array], n: int) -> Array:
+        polynomials = [dual.integ(n, lbnd=0) for dual in duals] + [
+            THETA**k / factorial(k) for k in range(2, n)
+        ]
+        terms = [times(stages.powers[n], value) for value in values]
+        terms += [times(stages.powers[k], column[n - k - 1]) for k in range(2, n)]
+        return _coefficients(column[n - 1], end, polynomials, terms, size - 1 + n)
+
+    return tuple(
+        tuple(rank(column, end, values, n) for n, end in enumerate(ends, 1))
+        for column, ends, values in zip(stages.y, y1, data, strict=True)
+    )
+
+
+def _sweep(stages: Stages, coefficients: Ranks, nodes: np.ndarray) -> Slope:
+    """`f` on the polynomial, at each node."""
+    t = stages.interval.at(jnp.asarray(nodes, stages.interval.h.dtype))
+    return lax.map(lambda point: stages.field(*point), (t, evaluate(coefficients, nodes)))
+
+
+@dataclass(frozen=True)
+class ExplicitInterpolant:
+    """Each entry of `fits` is one polynomial for `f`: how many moments and how many new values it uses."""
+
+    fits: tuple[tuple[int, int], ...]
+
+    @classmethod
+    def design(cls, order: int, gain: int, max_moments: int) -> "ExplicitInterpolant":
+        moments = max(1, min((order - 1) // 2, max_moments))
+        fits, accuracy = [(moments, 0)], min(moments + 2, order - moments + 1)
+        while accuracy < order:
+            accuracy = min(accuracy + gain, order)
+            moments = min(order - accuracy + 1, moments)
+            nodes = accuracy - 2 - moments
+            # An odd number of moments and of symmetric nodes would leave the polynomial undetermined.
+            fits.append((moments, nodes + (nodes * moments) % 2))
+        return cls(tuple(fits))
+
+    def size(self, rank: int) -> int:
+        """The number of coefficients."""
+        return sum(self.fits[-1]) + 2 + rank
+
+    def cost(self, plan: Plan) -> int:
+        """The evaluations of `f` that it adds to a step."""
+        return sum(new for _, new in self.fits) + (not plan.starts) + (plan.last is None)
+
+    def __call__(self, stages: Stages, y1: Ranks) -> Ranks:
+        """The coefficients of the step's polynomial."""
+        plan, evaluations, interval = stages.plan, stages.evaluations, stages.interval
+        first = evaluations[min(plan.starts)] if plan.starts else stages.field(interval.at(0.0), stages.y)
+        last = stages.field(interval.at(1.0), y1) if plan.last is None else evaluations[plan.last]
+        used = [i for i in evaluations if plan.masks[1][0, len(stages.table.nodes), i]]
+        moments = [
+            _moments(stages, [evaluations[i][v] for i in used], used, self.fits[0][0]) for v in range(len(y1))
+        ]
+        coefficients: Ranks = ()
+        for count, new in self.fits:
+            nodes = _lobatto_interior(new)
+            swept = _sweep(stages, coefficients, nodes) if new else [()] * len(y1)
+            data = [[*moments[v][:count], first[v], last[v], *swept[v]] for v in range(len(y1))]
+            coefficients = _integrate(stages, y1, cardinal([0, 1, *nodes], count), data, count + 2 + new)
+        return coefficients
+
+
+@dataclass(frozen=True)
+class ImplicitInterpolant:
+    """The method's own polynomial, which is safe on stiff problems, refined by sweeps where they contract.
+
+    A collocation method's own polynomial passes through its stages; any other method uses its moments.
+    """
+
+    collocates: bool
+    terms: int
+    order: int
+    sweeps: int
+
+    def size(self, rank: int) -> int:
+        """The number of coefficients."""
+        return (self.order if self.sweeps else self.terms) + rank
+
+    def cost(self, plan: Plan) -> int:
+        """The evaluations of `f` that it adds to a step."""
+        return self.sweeps * self.order
+
+    def _own(self, stages: Stages, y1: Ranks) -> Ranks:
+        used = stages.plan.computed
+        duals = cardinal(stages.table.nodes[used]) if self.collocates else cardinal([], self.terms)
+
+        def data(values: list[Array]) -> list[Array]:
+            return values if self.collocates else _moments(stages, values, used, self.terms)
+
+        size = self.size(0)
+        if stages.plan.node_determined:
+            slopes = [data([stages.evaluations[i][v] for i in used]) for v in range(len(y1))]
+            return _integrate(stages, y1, duals, slopes, size)
+        # An extension treats each rank as a first-order variable, and its stability depends on that.
+        integrals = [dual.integ(lbnd=0) for dual in duals]
+        at_stages = [stages.slopes(i) for i in used]
+
+        def rank(v: int, n: int) -> Array:
+            terms = [times(stages.powers[1], x) for x in data([slopes[v][n] for slopes in at_stages])]
+            return _coefficients(stages.y[v][n], y1[v][n], integrals, terms, size + n)
+
+        return tuple(tuple(rank(v, n) for n in range(len(column))) for v, column in enumerate(y1))
+
+    def __call__(self, stages: Stages, y1: Ranks) -> Ranks:
+        """The coefficients of the step's polynomial."""
+        own = self._own(stages, y1)
+        if not self.sweeps:
+            return own
+        nodes = _gauss_nodes(self.order)
+        duals = cardinal(nodes)
+
+        def refine(old: Ranks, _: None) -> tuple[Ranks, Float[Array, ""]]:
+            new = _integrate(stages, y1, duals, [list(x) for x in _sweep(stages, old, nodes)], self.order)
+            moved = ravel(tuple(jax.tree.leaves(jax.tree.map(jnp.subtract, new, old))))
+            return new, jnp.max(abs(lax.stop_gradient(moved)))
+
+        refined, moved = lax.scan(refine, own, length=self.sweeps)
+        return select(moved[-1] <= moved[0] / 2, refined, own)
+
+
+Interpolant = ExplicitInterpolant | ImplicitInterpolant
+
+
+def design_interpolant(
+    plan: Plan, reads: frozenset[int], order: int, *, order_is_known: bool, refine: bool
+) -> Interpolant:
+    """Choose the interpolant. Only two moments are safe to use if the order is a guess."""
+    gain = min(reads, default=order)
+    max_moments = order if order_is_known else 2
+    if not plan.implicit:
+        return ExplicitInterpolant.design(order, gain, max_moments)
+    count = len(plan.computed)
+    collocates = plan.interpolates and order >= count
+    terms = count if collocates else min((order + 1) // 2, max_moments)
+    sweeps = max(2, -(-(order - terms) // gain)) if refine and order > terms else 0
+    return ImplicitInterpolant(collocates, terms, order, sweeps)

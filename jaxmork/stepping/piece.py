@@ -1,0 +1,57 @@
+"""The polynomial that describes one step, for every variable and rank."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from numpy.polynomial import Chebyshev
+
+from ..state.layout import Ranks
+from ..state.vectors import mix
+
+THETA = Chebyshev.identity(domain=[0, 1])
+"""The fraction of the step, as a polynomial to compute with."""
+
+
+def basis(theta: Float[Array, " points"], size: int) -> Float[Array, "points size"]:
+    """`1 − θ`, `θ`, then `θ(1 − θ) T_k(2θ − 1)`: well conditioned, and exact at both ends of the step."""
+    x, bubble = 2 * theta - 1, theta * (1 - theta)
+    columns = [1 - theta, theta, bubble, bubble * x]
+    while len(columns) < size:
+        columns.append(2 * x * columns[-1] - columns[-2])
+    xp = np if isinstance(theta, np.ndarray) else jnp
+    return xp.stack(columns[:size], axis=1)
+
+
+def interior(polynomials: list[Chebyshev], size: int) -> Float[np.ndarray, "size polynomials"]:
+    """The coefficients of each polynomial in `basis`, with zeros for the two ends."""
+    matrix = np.zeros((size, len(polynomials)))
+    for column, p in enumerate(polynomials):
+        coefficients = ((p - p(0) - THETA * (p(1) - p(0))) // (THETA * (1 - THETA))).coef[: size - 2]
+        matrix[2 : 2 + len(coefficients), column] = coefficients
+    return matrix
+
+
+def evaluate(coefficients: Ranks, theta: Float[Array | np.ndarray, " points"]) -> Ranks:
+    """The state at fractions of the step, along a new leading axis."""
+    weights = basis(theta, max(len(c) for c in jax.tree.leaves(coefficients)))  # type: ignore[arg-type]
+    return jax.tree.map(lambda c: mix(weights[:, : len(c)], c), coefficients)
+
+
+class Piece(NamedTuple):
+    """A step's polynomial, and where it lies, as distances from `t0`."""
+
+    start: Float[Array, ""]
+    end: Float[Array, ""]
+    coefficients: Ranks
+
+    def position(self, theta: Float[Array, " points"]) -> Float[Array, " points"]:
+        return (1 - theta) * self.start + theta * self.end
+
+    def at(self, position: Float[Array, " points"]) -> Ranks:
+        """The state at distances from `t0`. A step of no length gives its result."""
+        width = self.end - self.start
+        theta = jnp.where(width > 0, (position - self.start) / jnp.where(width > 0, width, 1), 1)
+        return evaluate(self.coefficients, theta)

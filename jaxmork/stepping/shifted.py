@@ -1,0 +1,99 @@
+"""The `d×d` systems `I − Σ_N (hλ)^N J_N` into which Newton's system splits, one for each eigenvalue `λ`.
+
+`J_N` is the Jacobian of `f` in rank `N`. The first-order form of the problem would need `nd×nd` systems.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from ..state.layout import Ranks
+from ..state.vectors import ravel, unravel
+from .field import Traced
+from .linear import apply, factorise, finite_or_zero, lineax_solver, solve_factorised
+
+Vector = Float[Array, " d"]
+
+
+class Shifted(NamedTuple):
+    """`solves[k]` inverts the system of eigenvalue `k`. `product` is `Σ_N J_N x[N]` for real vectors."""
+
+    solves: list[Callable[[Array], Array]]
+    product: Callable[[dict[int, Vector]], Vector]
+
+
+def _displaced(field: Traced, t: Array, y: Ranks) -> Callable[[dict[int, Vector]], Vector]:
+    """`f` as a function of a displacement of some ranks. A variable ignores the ranks that it lacks."""
+    like = tuple(column[0] for column in y)
+
+    def displaced(by_rank: dict[int, Vector]) -> Vector:
+        moves = {rank: unravel(vector, like) for rank, vector in by_rank.items()}
+        moved = tuple(
+            tuple(x + moves[rank][v] if rank in moves else x for rank, x in enumerate(column, 1))
+            for v, column in enumerate(y)
+        )
+        return ravel(field(t, moved))
+
+    return displaced
+
+
+def _origin(field: Traced, y: Ranks) -> dict[int, Vector]:
+    return dict.fromkeys(sorted(field.reads | {1}), jnp.zeros_like(ravel(tuple(column[0] for column in y))))
+
+
+def jacobians(field: Traced, t: Array, y: Ranks) -> dict[int, Float[Array, "d d"]]:
+    """`J_N` for each rank that `f` reads."""
+    displaced, origin = _displaced(field, t, y), _origin(field, y)[1]
+    return {
+        rank: finite_or_zero(jax.jacfwd(lambda x, rank=rank: displaced({rank: x}))(origin))
+        for rank in sorted(field.reads or {1})
+    }
+
+
+def _shift(eigenvalue: complex, h: Array, rank: int, x: Array) -> Array:
+    """`(hλ)^N x`; real if both `λ` and `x` are."""
+    power = eigenvalue**rank
+    if eigenvalue.imag == 0:
+        return (power.real * h**rank) * x
+    real, imaginary = power.real * h**rank, power.imag * h**rank
+    return lax.complex(real * x.real - imaginary * x.imag, real * x.imag + imaginary * x.real)
+
+
+def factorisations(matrices: dict[int, Array], eigenvalues: tuple[complex, ...], h: Array) -> list[Any]:
+    def system(eigenvalue: complex) -> Array:
+        terms = [_shift(eigenvalue, h, rank, matrix) for rank, matrix in matrices.items()]
+        return jnp.eye(len(terms[0]), dtype=terms[0].dtype) - sum(terms[1:], terms[0])
+
+    return [factorise(system(eigenvalue)) for eigenvalue in eigenvalues]
+
+
+def dense(matrices: dict[int, Array], factors: list[Any]) -> Shifted:
+    def product(by_rank: dict[int, Vector]) -> Vector:
+        return sum(apply(matrices[rank], x) for rank, x in by_rank.items() if rank in matrices)  # type: ignore[return-value]
+
+    return Shifted([lambda x, f=f: solve_factorised(f, x) for f in factors], product)  # type: ignore[misc]
+
+
+def matrix_free(
+    linear_solver: Any, field: Traced, t: Array, y: Ranks, eigenvalues: tuple[complex, ...], h: Array
+) -> Shifted:
+    origin = _origin(field, y)
+    _, linear = jax.linearize(_displaced(field, t, y), origin)
+
+    def product(by_rank: dict[int, Vector]) -> Vector:
+        return finite_or_zero(linear({rank: by_rank.get(rank, zero) for rank, zero in origin.items()}))
+
+    def inverse(eigenvalue: complex) -> Callable[[Array], Array]:
+        def operator(x: Array) -> Array:
+            shifted = {rank: _shift(eigenvalue, h, rank, x) for rank in origin}
+            if eigenvalue.imag == 0:
+                return x - product(shifted)
+            return x - lax.complex(*(product(jax.tree.map(part, shifted)) for part in (jnp.real, jnp.imag)))
+
+        return lineax_solver(linear_solver, operator, _shift(eigenvalue, h, 1, origin[1]))
+
+    return Shifted([inverse(eigenvalue) for eigenvalue in eigenvalues], product)

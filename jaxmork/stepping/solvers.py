@@ -1,0 +1,213 @@
+"""Picard's and Newton's iterations for an implicit block, and their derivatives."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from ..state.layout import Ranks
+from ..state.vectors import ravel
+from ..tableau.method import positive_int
+from .control_flow import select, vary, varying_axes, while_any
+from .linear import factorise, finite_or_zero, lineax_solver, solve_factorised
+from .stages import BlockMap, Root
+
+Unknowns = Float[Array, "block d"]
+
+
+class _StageSolver(eqx.Module):
+    rtol: Any
+    atol: Any
+    max_iterations: int = eqx.field(static=True)
+
+    def __check_init__(self) -> None:
+        positive_int(self.max_iterations, "max_iterations")
+        for name, value in (("rtol", self.rtol), ("atol", self.atol)):
+            if isinstance(value, int | float) and not 0 <= value < float("inf"):
+                raise ValueError(f"The stage solver's {name} must be finite and at least 0, not {value}.")
+
+
+class Picard(_StageSolver):
+    """Fixed-point iteration on the evaluations of an implicit block.
+
+    It needs no Jacobian, and converges when the step is short against the problem's fastest time scale.
+
+    Args:
+        rtol: Stop when an iteration changes each stage by less than `atol + rtol * |stage|`. With neither
+            tolerance, iterate until only rounding is left.
+        atol: See `rtol`.
+        max_iterations: The stage solve fails after this many.
+    """
+
+    def __init__(
+        self, rtol: float | None = None, atol: float | None = None, max_iterations: int = 200
+    ) -> None:
+        self.rtol, self.atol, self.max_iterations = rtol, atol, max_iterations
+
+
+class Newton(_StageSolver):
+    """Newton's iteration on the evaluations of an implicit block, with Jacobians from `jax.jacfwd`.
+
+    Args:
+        rtol: As for `Picard`. With neither tolerance, adaptive `"stiff"` solves stop well within the
+            tolerance of the solve.
+        atol: As for `Picard`.
+        max_iterations: The stage solve fails after this many.
+        linear_solver: A Lineax solver for the linear systems. With an iterative one, such as
+            `lineax.GMRES`, no matrix is formed. `None` uses a dense LU factorisation.
+    """
+
+    linear_solver: Any
+
+    def __init__(
+        self,
+        rtol: float | None = None,
+        atol: float | None = None,
+        max_iterations: int = 50,
+        linear_solver: Any = None,
+    ) -> None:
+        if hasattr(rtol, "compute"):
+            raise TypeError("Pass a Lineax solver by name: Newton(linear_solver=...).")
+        if linear_solver is not None and (
+            isinstance(linear_solver, type) or not hasattr(linear_solver, "compute")
+        ):
+            raise TypeError(
+                f"linear_solver must be a Lineax solver such as lineax.LU(), not {linear_solver!r}."
+            )
+        self.rtol, self.atol, self.max_iterations = rtol, atol, max_iterations
+        self.linear_solver = linear_solver
+
+
+StageSolver = Picard | Newton
+
+
+class _Iterate(NamedTuple):
+    value: Unknowns
+    distance: Float[Array, ""]
+    count: Int[Array, ""]
+    converged: Bool[Array, ""]
+
+
+Measure = Callable[[Unknowns, Unknowns], tuple[Float[Array, ""], Bool[Array, ""]]]
+"""From an iterate and its last change: the change in units of the tolerance, and whether it may be noise."""
+
+
+def iterate(update: BlockMap, guess: Unknowns, measure: Measure, limit: int, restart: bool = False) -> Root:
+    """Apply `update` until the change is within tolerance, or is at the level of noise and stops falling.
+
+    With `restart`, a failure gets a second chance from zero, that is from the Taylor part of the stages.
+    """
+
+    def running(c: _Iterate) -> Bool[Array, ""]:
+        return ~c.converged & (c.count < limit * (1 + restart)) & ~jnp.isnan(c.distance)
+
+    def body(c: _Iterate) -> _Iterate:
+        value = update(c.value)
+        distance, noise = measure(value, value - c.value)
+        distance = jnp.where(jnp.isfinite(value).all(), distance, jnp.nan)
+        new = _Iterate(value, distance, c.count + 1, (distance <= 1) | (noise & (distance >= c.distance)))
+        if restart:
+            again = ~new.converged & (c.count < limit) & (jnp.isnan(distance) | (new.count == limit))
+            new = select(again, start._replace(value=jnp.zeros_like(value), count=new.count + limit), new)
+        return select(running(c), new, c)
+
+    start = _Iterate(guess, jnp.array(jnp.inf, guess.dtype), jnp.int32(0), jnp.array(False))
+    end = while_any(running, body, start)
+    iterations = jnp.where(end.count > limit, end.count - limit, end.count)
+    return Root(end.value, end.converged, iterations * len(guess))
+
+
+def _magnitudes(y: Ranks, weigh: Callable[[tuple[Array, ...]], Array]) -> Float[Array, "1 d"]:
+    """A real size for each unknown; both parts of a complex entry get the same."""
+    sizes = [weigh(column) for column in y]
+    return ravel(
+        tuple(lax.complex(s, s) if jnp.iscomplexobj(c[0]) else s for s, c in zip(sizes, y, strict=True))
+    )[None]
+
+
+def stage_measure(solver: StageSolver, y: Ranks, h: Float[Array, ""]) -> Measure:
+    """Judge a change of evaluations by the change that it makes to rank 1 of the stages."""
+    info = jnp.finfo(h.dtype)
+    h, solver = abs(h), eqx.combine(lax.stop_gradient(eqx.filter(solver, eqx.is_array)), solver)
+    rtol = jnp.maximum(0.0 if solver.rtol is None else solver.rtol, 4 * info.eps).astype(h.dtype)
+    atol = jnp.maximum(0.0 if solver.atol is None else solver.atol, info.tiny).astype(h.dtype)
+    top = _magnitudes(y, lambda column: abs(column[0]))
+    # Rounding in any rank of any variable reaches the evaluations, so the noise is judged against them all.
+    reach = jnp.max(_magnitudes(y, lambda column: sum(abs(x) / h**k for k, x in enumerate(column))))  # type: ignore[arg-type,return-value]
+
+    def measure(value: Unknowns, change: Unknowns) -> tuple[Array, Array]:
+        moved, size = h * abs(change), h * abs(value)
+        distance = jnp.max(moved / (atol + rtol * (top + size)))
+        return distance, jnp.max(moved) <= 256 * info.eps * (reach + jnp.max(size))
+
+    return measure
+
+
+def _matrix(operator: BlockMap, like: Unknowns) -> Float[Array, "unknowns unknowns"]:
+    return jax.jacfwd(operator)(like).reshape(like.size, like.size)
+
+
+def _newton_update(solver: Newton, block_map: BlockMap, value: Unknowns) -> Unknowns:
+    if solver.linear_solver is None:
+        matrix = jnp.eye(value.size, dtype=value.dtype) - finite_or_zero(_matrix(block_map, value))
+        step = solve_factorised(factorise(matrix), (block_map(value) - value).ravel())
+        return value + step.reshape(value.shape)
+    mapped, jacobian = jax.linearize(block_map, value)
+    solve = lineax_solver(solver.linear_solver, lambda v: v - finite_or_zero(jacobian(v)), value)
+    return value + solve(mapped - value)
+
+
+def find_root(
+    solver: StageSolver, block_map: BlockMap, guess: Unknowns, measure: Measure, restart: bool
+) -> Root:
+    """Iterate from `guess`. The result is not differentiable; see `differentiable`."""
+    update = block_map if isinstance(solver, Picard) else lambda x: _newton_update(solver, block_map, x)
+    return iterate(update, guess, measure, solver.max_iterations, restart)
+
+
+def _solve_tangent(solver: StageSolver, operator: BlockMap, vector: Unknowns) -> Unknowns:
+    """Solve `operator(x) = vector`, where the operator is the identity less the block map's Jacobian."""
+    zeros = vary(jnp.zeros(vector.shape, vector.dtype), varying_axes(vector))
+    if isinstance(solver, Newton) and solver.linear_solver is None:
+        matrix = lax.stop_gradient(_matrix(operator, zeros))
+        forward, backward = factorise(matrix), factorise(matrix.T)
+        return lax.custom_linear_solve(
+            operator,
+            vector,
+            lambda _, b: solve_factorised(forward, b.ravel()).reshape(b.shape),
+            lambda _, b: solve_factorised(backward, b.ravel()).reshape(b.shape),
+        )
+    info = jnp.finfo(vector.dtype)
+
+    def measure(value: Unknowns, change: Unknowns) -> tuple[Array, Array]:
+        distance = jnp.max(abs(change) / (info.tiny + 4 * info.eps * abs(value)))
+        return distance, jnp.max(abs(change)) <= 256 * info.eps * jnp.max(abs(value))
+
+    def solve(matvec: BlockMap, b: Unknowns) -> Unknowns:
+        if isinstance(solver, Newton):
+            return lineax_solver(solver.linear_solver, matvec, b)(b)
+        root = iterate(lambda x: x + b - matvec(x), b, measure, max(solver.max_iterations, 400))
+        return jnp.where(root.converged, root.evaluations, jnp.nan)
+
+    return lax.custom_linear_solve(operator, vector, solve, solve)
+
+
+def differentiable(solver: StageSolver, block_map: BlockMap, root: Unknowns) -> Unknowns:
+    """`root`, with the derivatives that the implicit function theorem gives it as a fixed point."""
+    return lax.custom_root(
+        lambda x: x - block_map(x),
+        lax.stop_gradient(root),
+        lambda _, found: found,
+        lambda operator, vector: _solve_tangent(solver, operator, vector),
+    )
+
+
+def frozen(block_map: BlockMap, like: Unknowns) -> BlockMap:
+    """The map with everything that it closes over held constant, so that iterations carry no tangents."""
+    closed = jax.make_jaxpr(block_map)(like)
+    constants = lax.stop_gradient(list(closed.consts))
+    return lambda x: jax.core.eval_jaxpr(closed.jaxpr, constants, x)[0]

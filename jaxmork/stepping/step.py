@@ -1,0 +1,95 @@
+"""One step, for a user's own loop."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Int, PyTree, ScalarLike
+
+from ..state.layout import Layout
+from ..state.vectors import times
+from ..tableau.infinite import AnyMethod
+from .assembly import assemble
+from .compilation import freeze, freeze_method, freeze_solver, freeze_state, thaw
+from .field import trace_field
+from .solvers import StageSolver
+from .stages import Interval, all_finite
+
+
+class Step(eqx.Module):
+    """The result of `step`.
+
+    Attributes:
+        y: The state at `t + h`, shaped like the input. NaN if the step failed.
+        stages: The state at each stage, with a leading stage axis. NaN for a useless stage, which is skipped.
+        evaluations: The value of `f` at each stage, likewise.
+        success: Whether every implicit block converged and the result is finite.
+        num_evals: How often `f` was evaluated, iterations included and Jacobians not.
+    """
+
+    y: PyTree
+    stages: PyTree
+    evaluations: PyTree
+    success: Bool[Array, ""]
+    num_evals: Int[Array, ""]
+
+
+@jax.jit
+def _step(frozen: Any) -> Step:
+    f, t, state, h, args, method, solver = thaw(frozen)
+    layout = Layout.of(state)
+    t, h = layout.time(t, "t"), layout.time(h, "h")
+    field, y = trace_field(f, args, layout, t, layout.to_ranks(state))
+    stepper = assemble(method, solver, field, layout, y).stepper
+    stages = stepper.attempt(field, Interval(t, h), y, None, stepper.blank_memory(field, t, y)).stages
+    count = len(stages.table.nodes)
+    y1 = stages.value(count)
+    success = stages.converged & all_finite(y1)
+    blank = jax.tree.map(lambda x: jnp.full_like(x, jnp.nan), y)
+    values = [stages.value(j) if j in stages.evaluations else blank for j in range(count)]
+    slopes = [stages.evaluations.get(j, tuple(column[0] for column in blank)) for j in range(count)]
+    values, slopes = (jax.tree.map(lambda *x: jnp.stack(x), *trees) for trees in (values, slopes))
+    return Step(
+        layout.to_state(jax.tree.map(lambda x: times(jnp.where(success, 1, jnp.nan).astype(t.dtype), x), y1)),
+        layout.to_state(values),  # type: ignore[arg-type]
+        jax.tree.unflatten(layout.slope_tree, slopes),
+        success,
+        jnp.asarray(stages.num_evals, jnp.int32),
+    )
+
+
+def step(
+    f: Callable[[Array, PyTree, PyTree], PyTree],
+    t: ScalarLike,
+    y: PyTree,
+    h: ScalarLike,
+    args: PyTree = None,
+    *,
+    method: AnyMethod,
+    stage_solver: StageSolver | None = None,
+) -> Step:
+    """Take one step of size `h` from the state `y` at time `t`.
+
+    Args:
+        f: `f(t, y, args)` returns the state's tree with each `Jet` replaced by its next derivative.
+        t: The time at the start of the step.
+        y: The state.
+        h: The step size. It may be negative.
+        args: Passed to `f`.
+        method: Truncated or extended to the order of the problem.
+        stage_solver: `Picard` or `Newton`, for implicit blocks. The default suits the method.
+
+    Returns:
+        A `Step`. A failure does not raise: `success` is false and `y` is NaN.
+    """
+    return _step(
+        (
+            freeze(f, floats=False),
+            *freeze_state((t, y, h)),
+            freeze(args),
+            freeze_method(method),
+            freeze_solver(stage_solver),
+        )
+    )

@@ -1,0 +1,32 @@
+"""The norm in which errors are measured."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..state.layout import Ranks
+
+
+class Tolerance(NamedTuple):
+    """`atol + rtol * |y|`, for each entry of the state. Every `atol` is positive, and broadcasts to its entry."""
+
+    rtol: Float[Array, ""]
+    atol: Ranks
+
+    def scale(self, y0: Ranks, y1: Ranks) -> Ranks:
+        return jax.tree.map(
+            lambda atol, a, b: atol + self.rtol * jnp.maximum(abs(a), abs(b)), self.atol, y0, y1
+        )
+
+    def mean_square(self, error: Ranks, y0: Ranks, y1: Ranks) -> Float[Array, ""]:
+        """The mean of `(error / scale)²` over all derivatives of all variables. NaN if `y1` is not finite."""
+
+        def term(error: Array, scale: Array) -> Array:
+            ratio = (abs(error) if jnp.iscomplexobj(error) else error) / scale
+            return jnp.where(scale < jnp.inf, ratio * ratio, jnp.nan)
+
+        terms = jax.tree.map(term, error, self.scale(y0, y1))
+        totals = [sum(column[1:], column[0]).sum() for column in terms]
+        return sum(totals[1:], totals[0]) * (1 / sum(x.size for x in jax.tree.leaves(error)))

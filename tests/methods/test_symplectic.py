@@ -21,6 +21,7 @@ def test_only_symplectic_methods_keep_area_over_a_long_step(name):
     method = getattr(jm.methods, name)()
     drift = abs(np.linalg.det(pendulum_step_jacobian(method, 1.3)) - 1)
     assert drift < 1e-14 if name in NAMES else drift > 1e-7
+    assert jm.analysis.is_symplectic(method) == (name in NAMES)
 
 
 @pytest.mark.parametrize("name", NAMES[1:])

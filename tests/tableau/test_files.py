@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 import jaxmork as jm
-from jaxmork.tableau.files import load, save
+from jaxmork import load, save
 from jaxmork.tableau.files_format import MAX_BYTES
 
 DATA = Path(__file__).parents[1] / "data"

@@ -8,43 +8,21 @@ lowest rank that `f` reads. Such *sweeps* are repeated until the order of the me
 
 from dataclasses import dataclass
 from math import factorial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
-from numpy.polynomial import Chebyshev, Legendre
-from numpy.polynomial.legendre import leggauss
+from numpy.polynomial import Chebyshev
 
 from ..state.layout import Ranks, Slope
 from ..state.vectors import mix, ravel, times
 from .control_flow import select
 from .piece import THETA, evaluate, interior
+from .polynomials import cardinal, gauss_nodes, sweep_nodes
 from .scheme import Plan
 from .stages import Stages, as_array
-
-
-def _legendre(degree: int) -> Chebyshev:
-    return Legendre.basis(degree, domain=[0, 1]).convert(kind=Chebyshev, domain=[0, 1])
-
-
-def cardinal(points: Any, moments: int = 0) -> list[Chebyshev]:
-    """The polynomials that are dual to the first Legendre moments, then to the values at `points`."""
-    modes = [_legendre(k) for k in range(moments + len(points))]
-    conditions = np.zeros((len(modes), len(modes)))
-    conditions[range(moments), range(moments)] = 1 / (2 * np.arange(moments) + 1)
-    conditions[moments:] = np.array([mode(np.asarray(points, dtype=float)) for mode in modes]).T
-    return [sum(map(Chebyshev.__mul__, modes, column), 0 * THETA) for column in np.linalg.inv(conditions).T]
-
-
-def _gauss_nodes(count: int) -> np.ndarray:
-    return (leggauss(count)[0] + 1) / 2 if count else np.zeros(0)
-
-
-def _lobatto_interior(count: int) -> np.ndarray:
-    return Legendre.basis(count + 1, domain=[0, 1]).deriv().roots().real if count else np.zeros(0)
 
 
 def _moments(stages: Stages, values: list[Array], used: list[int], count: int) -> list[Array]:
@@ -100,12 +78,10 @@ class ExplicitInterpolant:
     def design(cls, order: int, gain: int, max_moments: int) -> "ExplicitInterpolant":
         moments = max(1, min((order - 1) // 2, max_moments))
         fits, accuracy = [(moments, 0)], min(moments + 2, order - moments + 1)
-        while accuracy < order:
-            accuracy = min(accuracy + gain, order)
+        while accuracy < order - 1:
+            accuracy = min(accuracy + gain, order - 1)
             moments = min(order - accuracy + 1, moments)
-            nodes = accuracy - 2 - moments
-            # An odd number of moments and of symmetric nodes would leave the polynomial undetermined.
-            fits.append((moments, nodes + (nodes * moments) % 2))
+            fits.append((moments, accuracy - 2 - moments))
         return cls(tuple(fits))
 
     def size(self, rank: int) -> int:
@@ -127,7 +103,7 @@ class ExplicitInterpolant:
         ]
         coefficients: Ranks = ()
         for count, new in self.fits:
-            nodes = _lobatto_interior(new)
+            nodes = sweep_nodes(count, new)
             swept = _sweep(stages, coefficients, nodes) if new else [()] * len(y1)
             data = [[*moments[v][:count], first[v], last[v], *swept[v]] for v in range(len(y1))]
             coefficients = _integrate(stages, y1, cardinal([0, 1, *nodes], count), data, count + 2 + new)
@@ -180,7 +156,7 @@ class ImplicitInterpolant:
         own = self._own(stages, y1)
         if not self.sweeps:
             return own
-        nodes = _gauss_nodes(self.order)
+        nodes = gauss_nodes(self.order)
         duals = cardinal(nodes)
 
         def refine(old: Ranks, _: None) -> tuple[Ranks, Float[Array, ""]]:

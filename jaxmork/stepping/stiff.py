@@ -19,7 +19,7 @@ from ..tableau.digraph import Block
 from . import shifted
 from .control_flow import if_any, select, while_any
 from .field import Traced
-from .interpolant import cardinal
+from .polynomials import cardinal
 from .linear import TINY_SYSTEM
 from .scheme import Plan
 from .solvers import differentiable, frozen, iterate, stage_measure

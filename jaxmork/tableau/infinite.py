@@ -29,6 +29,14 @@ def _as_pytree(rule: Rule, what: str) -> Rule:
     return jax.tree_util.Partial(rule) if is_leaf else rule
 
 
+def _evaluate(rule: Rule, ranks: range) -> list[Any]:
+    if is_traced(rule):
+        return [rule(rank) for rank in ranks]
+    # Under jit, a rule written with jax.numpy would give tracers, and so hide its zeros and its order.
+    with jax.ensure_compile_time_eval():
+        return [rule(rank) for rank in ranks]
+
+
 class _Rewritten(eqx.Module):
     """The rule of a rewritten method."""
 
@@ -105,7 +113,9 @@ class InfiniteMethod(Rewritable):
             return whole._with(tableau, keeps_taylor=True, keeps_labels=True)
         secondary = None
         if self.secondary_rule is not None:
-            parts = [as_numbers(self.secondary_rule(rank), "secondary_rule's weights") for rank in ranks]
+            parts = [
+                as_numbers(part, "secondary_rule's weights") for part in _evaluate(self.secondary_rule, ranks)
+            ]
             for rank, part in zip(ranks, parts, strict=True):
                 if part.shape != (rank, self.stages + 1):
                     raise ValueError(
@@ -115,7 +125,7 @@ class InfiniteMethod(Rewritable):
             secondary = [namespace(part).pad(part, ((0, n - len(part)), (0, 0))) for part in parts]
         return Method(
             self.nodes,
-            [self.rule(rank) for rank in ranks],
+            _evaluate(self.rule, ranks),
             secondary,
             pattern=None if self._mask is None else self._mask.array,
             order=self.order,

@@ -224,7 +224,7 @@ class Method(Rewritable):
         if n == self.length:
             return self
         whole = tableau_of(self)
-        reached = extension(*(mask.astype(float) for mask in whole.patterns), n)
+        reached = extension(whole.patterns[0].astype(float), whole.patterns[1].astype(float), n)
         longer = whole._replace(
             arrays=extension(*whole.arrays, n), patterns=(reached[0] != 0, reached[1] != 0)
         )
@@ -257,7 +257,7 @@ class Method(Rewritable):
         return as_text(tableau_of(self), with_secondary=general, labels=labels)
 
     def _needs(self) -> Bool[np.ndarray, "rows s"]:
-        return row_patterns(self)[0].any(axis=0)
+        return np.asarray(row_patterns(self)[0].any(axis=0))
 
     def _apply(self, operation: Operation) -> "Method":
         if (rank := operation.ranks_needed) > self.length:

@@ -82,9 +82,11 @@ class Scale(Operation):
     def __call__(self, tableau: Tableau) -> Tableau:
         main, secondary = tableau.arrays
         ranks = np.arange(len(main))
-        powers = namespace(self.factor).stack([self.factor**k for k in range(len(main) + 1)])
+        xp = namespace(self.factor)
+        factor = xp.asarray(self.factor, dtype=float)
+        powers = xp.stack([factor**k for k in range(len(main) + 1)])
         arrays = powers[1:, None, None] * main, powers[abs(ranks[:, None] - ranks)][:, :, None] * secondary
-        return tableau._replace(nodes=self.factor * tableau.nodes, arrays=arrays)
+        return tableau._replace(nodes=factor * tableau.nodes, arrays=arrays)
 
 
 class Overwrite(Operation):

@@ -95,7 +95,7 @@ class Rewritable(eqx.Module):
     def prune(self) -> Self:
         """The same method without the stages that neither its result nor its estimate needs (II.2.16)."""
         needs = self._needs()
-        kept = np.flatnonzero(useful(needs[: self.stages], needs[self.stages :].any(axis=0)))
+        kept = np.flatnonzero(useful(needs[: self.stages], np.asarray(needs[self.stages :].any(axis=0))))
         if not len(kept):
             raise ValueError("The result of this method uses no stage, so pruning would leave none.")
         return self._apply(Reorder(tuple(kept.tolist())))

@@ -140,10 +140,10 @@ def consistency(
     """
     ranks, arrays, tol = ranks_read(reads, n), _jittered(method, n, "consistency"), tolerance(method, tol)
     _, main, secondary = arrays
-    times, s = approximation_times(method, n), main.shape[-1]
+    times, s = np.asarray(approximation_times(method, n)), main.shape[-1]
     found = taylor_consistency(secondary[0], times, tol).astype(float)
     found[(found == 0) & (np.abs(times) <= tol) & ~main[0].any(axis=2).T] = np.inf
-    undecided = np.argwhere(found == 0).tolist()
+    undecided = [(j, k) for j, k in np.argwhere(found == 0)]
     # Only a row at time 0 can pass order 2s (III.1.21). Its stages may first differ s subtrees deep.
     for rho, vectors in zip(range(1, s * (2 + n) + 2), _spanning_trees(arrays, ranks, tol), strict=False):
         undecided = [

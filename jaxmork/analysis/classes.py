@@ -13,7 +13,8 @@ from .arguments import known, row_index, tableau, tolerance
 def is_multi_order(method: AnyMethod, n: int, *, tol: float | None = None) -> bool:
     """Whether every row starts from a Taylor polynomial, so that no consistency is negative (III.1.9)."""
     secondary = tableau(known(method, n, "is_multi_order"))[2]
-    return not taylor_consistency(secondary, approximation_times(method, n), tolerance(method, tol)).any()
+    times = np.asarray(approximation_times(method, n))
+    return not taylor_consistency(secondary, times, tolerance(method, tol)).any()
 
 
 def is_node_determined(method: AnyMethod, n: int, *, tol: float | None = None) -> bool:

@@ -84,7 +84,7 @@ class Structure:
         return next(self.orders_of_computation(sorted(b for group in self.parallel_blocks for b in group)))
 
     def _needed_by(self, rows: slice) -> Bool[np.ndarray, " s"]:
-        return useful(self.digraph[:-1, :-1], self._pattern[:, rows].any(axis=(0, 1)))
+        return useful(self.digraph[:-1, :-1], np.asarray(self._pattern[:, rows].any(axis=(0, 1))))
 
     @property
     def useless_stages(self) -> Block:

@@ -27,7 +27,7 @@ class Weights(NamedTuple):
 
     @classmethod
     def of(cls, method: Method) -> "Weights":
-        groups = levels(method.pattern[:, :-1].any(axis=0))
+        groups = levels(np.asarray(method.pattern[:, :-1].any(axis=0)))
         return cls(*tableau(method)[1:], tuple(block for group in groups for block in group))
 
 

@@ -61,6 +61,7 @@ class Report:
 
     def __repr__(self) -> str:
         method, found = self.method, self.structure
+        scope = "" if len(self.reads) == method.length else " (all ranks)"
         rows = {
             "stages": f"{method.stages}, {found.kind}",
             "blocks": " ".join(map(rank_list, found.blocks)),
@@ -70,8 +71,8 @@ class Report:
             "error norm": None if self.error_norm is None else f"{self.error_norm:.3g}",
             "symplectic": {True: "yes", False: "no", None: None}[self.is_symplectic],
             **{f"limit along {_direction_text(z)}": f"{limit:.5g}" for z, limit in self.limits.items()},
-            "A-stable": self.a_stability,
-            "L-stable": self.l_stability,
+            f"A-stable{scope}": self.a_stability,
+            f"L-stable{scope}": self.l_stability,
         }
         shown = {label: value for label, value in rows.items() if value is not None}
         matrix = [["stage", *map(str, range(method.stages)), "result"]]

@@ -1,0 +1,80 @@
+"""A plain stepper and random methods, which share no code with the package's stepper or analysis."""
+
+from math import comb, factorial
+
+import numpy as np
+from hypothesis import strategies as st
+
+import jaxmork as jm
+
+seeds = st.integers(0, 2**31)
+
+
+def secondary_weights(method):
+    if method.secondary_weights is not None:
+        return np.asarray(method.secondary_weights)
+    times, n = np.append(method.nodes, 1.0), method.length
+    return np.array(
+        [[times ** (N - K) / factorial(N - K) if K <= N else 0 * times for K in range(n)] for N in range(n)]
+    )
+
+
+def stage_values(method, f, t, y, h):
+    """Every row of the stage system, shape (s + 1, n, d). Here `y[N - 1]` is rank N."""
+    nodes, w, secondary, ranks = (
+        np.asarray(method.nodes),
+        np.asarray(method.weights),
+        secondary_weights(method),
+        np.arange(len(y)),
+    )
+    start = np.einsum("nkj,nk,kd->jnd", secondary, h ** abs(ranks[:, None] - ranks), y)
+    scale = np.array([h ** (N + 1) / factorial(N + 1) for N in ranks])
+    values = start
+    for _ in range(500):
+        evaluations = np.array([f(t + node * h, value) for node, value in zip(nodes, values, strict=False)])
+        values, previous = start + np.einsum("n,nji,id->jnd", scale, w, evaluations), values
+        if np.abs(values - previous).max() < 1e-15 * max(1, np.abs(values).max()):
+            return values
+    raise AssertionError("The fixed-point iteration did not converge.")
+
+
+def generic_problem(seed, n, reads=None, xp=np):
+    """A nonlinear, non-autonomous f in three dimensions, and initial values by rank."""
+    random = np.random.default_rng(seed)
+    coupling, (rate, phase) = random.normal(size=(3, n, 3)), random.normal(size=(2, 3))
+    coupling *= np.array([reads is None or k + 1 in reads for k in range(n)])[None, :, None] / 2
+    return (lambda t, y: xp.sin(xp.einsum("dne,ne->d", coupling, y) + rate * t + phase)), random.normal(
+        size=(n, 3)
+    )
+
+
+def random_method(seed, n, s=3, density=0.7, embedded=False):
+    """Arbitrary weights of both kinds, on a random pattern."""
+    random = np.random.default_rng(seed)
+    pattern = random.uniform(size=(s + 1, s)) < density
+    pattern[s, random.integers(s)] = True
+    return jm.Method(
+        random.uniform(size=s),
+        random.uniform(-1, 1, size=(n, s + 1, s)) * pattern,
+        random.uniform(0.2, 1, size=(n, n, s + 1)) * np.tri(n)[:, :, None],
+        embedded_weights=random.uniform(size=(n, s)) if embedded else None,
+    )
+
+
+def random_consistent_method(seed, n, s=3):
+    """A method whose rows are quadratures of random degrees, extended from a random length."""
+    random = np.random.default_rng(seed)
+    length, explicit = random.integers(1, n + 1), random.uniform() < 0.3
+    nodes = (np.arange(s) + random.uniform(0.3, 0.9, size=s)) / s
+    nodes[0] *= not explicit
+    weights = np.zeros((length, s + 1, s))
+    for N in range(1, length + 1):
+        for j, time in enumerate([*nodes, 1.0]):
+            used = j if explicit else s
+            degree = max(min(used, 1), used - random.choice([0, 0, 1, 2]))
+            moments = np.array([time ** (N + k) / comb(N + k, k) for k in range(degree)])
+            powers, guess = nodes[:used] ** np.arange(degree)[:, None], random.normal(size=used)
+            weights[N - 1, j, :used] = (
+                guess + np.linalg.pinv(powers) @ (moments - powers @ guess) if used else []
+            )
+    return jm.Method(nodes, weights).extend(n)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..stepping.control_flow import select
+from ..stepping.control_flow import once, select
 from ..stepping.stepper import Trial
 from ..stepping.tolerance import Tolerance
 from .controller import History, next_factor
@@ -125,7 +125,7 @@ class AdaptiveMarch(March):
             self.field, interval, state.y, state.first, control.memory, cache, tolerance
         )
         new = self.advance(state, trial.stages)
-        error = lax.stop_gradient(self.stepper.error(trial, new.y, tolerance, control.pace.trouble > 0))
+        error = once(lax.stop_gradient(self.stepper.error(trial, new.y, tolerance, control.pace.trouble > 0)))
         pace, accepted = self._judge(control.pace, trial, error, stretch, target >= window[1])
         if self.stepper.blocks:
             control = control._replace(evals=control.evals + jnp.where(pace.live, trial.stages.num_evals, 0))

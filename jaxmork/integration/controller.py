@@ -1,5 +1,6 @@
 """The size of the next step, and of the first. Neither knows an absolute scale of time."""
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -7,7 +8,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..state.layout import Ranks, Slope
-from ..state.vectors import times
 from ..stepping.field import Traced
 from ..stepping.stages import Interval
 from ..stepping.stepper import MAX_GROWTH
@@ -39,20 +39,22 @@ def next_factor(
     This is a PI controller. Gustafsson's predictive controller caps it: while the steps shrink, a PI
     controller lags behind and has every other step rejected.
     """
-    k = order + 1
-    log_error = 0.5 * jnp.log(mean_square)
-    accepted = mean_square <= 1
+    # Single precision is plenty for a step size, and its logarithm is several times faster.
+    k, single = order + 1, jnp.float32
+    log_error = 0.5 * jnp.log(mean_square.astype(single))
     floored = jnp.maximum(log_error, LOG_FLOOR)
-    change = floored - history.log_error
-    smooth = accepted & (history.size > 0)
-    aim = jnp.exp(-log_error / k) * SAFETY
-    steady = jnp.exp((INTEGRAL_GAIN * (jnp.log(SAFETY) * k - log_error) - PROPORTIONAL_GAIN * change) / k)
-    predicted = aim * size / history.size * jnp.exp(-change / k)
-    factor = jnp.where(smooth, jnp.minimum(steady, predicted), aim)
+    aim, trend = (
+        math.log(SAFETY) - log_error * (1 / k),
+        (history.log_error.astype(single) - floored) * (1 / k),
+    )
+    steady = INTEGRAL_GAIN * aim + PROPORTIONAL_GAIN * trend
+    predicted = aim + trend + jnp.log((size / history.size).astype(single))
+    smooth = (mean_square <= 1) & (history.size > 0)
+    factor = jnp.exp(jnp.where(smooth, jnp.minimum(steady, predicted), aim)).astype(size.dtype)
     # An estimate of exactly zero says nothing about what comes next, nor about the error of derivatives.
     limit = jnp.where(retry, 1, jnp.where(mean_square == 0, 2, MAX_GROWTH)).astype(size.dtype)
     factor = jnp.where(factor >= MIN_FACTOR, jnp.minimum(factor, limit), MIN_FACTOR)
-    return factor, History(floored, size)
+    return factor, History(floored.astype(size.dtype), size)
 
 
 def first_size(
@@ -74,7 +76,7 @@ def first_size(
     speed = norm(velocity)
     probe = jnp.fmin(0.01 * jnp.maximum(norm(y), 1) / speed, 1e-3 * length)
     h = jnp.sign(room.h) * probe
-    moved = jax.tree.map(lambda x, v: x + times(h, v), y, velocity)
+    moved = jax.tree.map(lambda x, v: x + h * v, y, velocity)
     change = norm(
         jax.tree.map(jnp.subtract, slopes(moved, field(room._replace(h=h).at(1.0), moved)), velocity)
     )

@@ -24,8 +24,6 @@ from jax.extend.core import Primitive, unmapped_aval
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Bool, PyTree
 
-from ..state.vectors import times
-
 Arrays = list[Array]
 Mask = tuple[bool, ...]
 
@@ -220,10 +218,10 @@ class _Spoil:
         return Run(self.push(x, []), None, [], [])
 
     def push(self, x: Arrays, guide: Arrays) -> Arrays:
-        return [times(x[1], x[0])]
+        return [x[1] * x[0]]
 
     def pull(self, x: Arrays, guide: Arrays, tape: Arrays | None, cotangent: Arrays, wanted: Mask) -> Arrays:
-        return [times(jnp.where(cotangent[0] == 0, 1, x[1]), cotangent[0])]
+        return [jnp.where(cotangent[0] == 0, 1, x[1]) * cotangent[0]]
 
 
 _SPOIL = _Spoil()

@@ -74,7 +74,7 @@ class Watch(eqx.Module):
                     f"An event's condition must return one real number that changes sign, such as y[0] - 1.0, "
                     f"but it returned {value!r}. Use one Event for each condition."
                 )
-            return (layout.cast(value, False).reshape(()),)
+            return (layout.cast(value).reshape(()),)
 
         capacity = 1 if event.terminal else event.max_hits
         return cls(trace(condition, t, y), event.direction, event.terminal, capacity)

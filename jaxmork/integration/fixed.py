@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..state.vectors import times
 from ..stepping.control_flow import select
 from ..stepping.stages import all_finite
 from .march import Attempt, Carry, Control, March, Stretch, Window
@@ -69,7 +68,7 @@ class FixedMarch(March):
             accepted, diverged = accepted & converged & alive, diverged | (alive & ~converged)
             # NaN makes the later stage solves give up at once.
             spoiled = jnp.where(accepted, 1, jnp.nan).astype(stretch.size.dtype)
-            new = new._replace(y=jax.tree.map(lambda x: times(spoiled, x), new.y))
+            new = new._replace(y=jax.tree.map(lambda x: spoiled * x, new.y))
             control = control._replace(evals=control.evals + jnp.where(alive, trial.stages.num_evals, 0))
         result = self.observe(control, trial.stages, new.y, stretch, accepted)
         tally = Tally(good + accepted.astype(jnp.int32), diverged)

@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..state.layout import Ranks, Slope
-from ..stepping.control_flow import if_any, select, while_any
+from ..stepping.control_flow import if_any, while_any
 from ..stepping.field import Traced
 from ..stepping.piece import Piece
 from ..stepping.stages import Interval, Stages

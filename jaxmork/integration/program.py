@@ -10,7 +10,6 @@ import jax.numpy as jnp
 from jax import lax
 
 from ..state.layout import Ranks
-from ..stepping.control_flow import vary, varying_axes
 from .buffers import Packing
 from .derivatives import Arrays, Mask, Run, merge, run_differentiably
 from .events import Crossings

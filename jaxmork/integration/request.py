@@ -89,34 +89,18 @@ def as_events(events: Any) -> tuple[Event, ...]:
 def in_precision(numbers: Numbers, layout: Layout) -> Numbers:
     """Cast to the state's precision, and fill in the default tolerances."""
     scalars = {
-        name: layout.time(value, name)
+        name: layout.scalar(value, name)
         for name in ("t0", "t1", "rtol", "first_step", "max_step")
         if (value := getattr(numbers, name)) is not None or name in ("t0", "t1")
     }
     arrays = {
-        n: layout.cast(getattr(numbers, n), False)
+        n: layout.cast(getattr(numbers, n))
         for n in ("mesh", "ts", "jumps")
         if getattr(numbers, n) is not None
     }
-    default = layout.cast(1e-8 if layout.real.itemsize == 8 else 1e-5, False)
+    default = layout.cast(1e-8 if layout.real.itemsize == 8 else 1e-5)
     rtol = scalars.setdefault("rtol", default)
     return numbers._replace(**scalars, **arrays, atol=0.1 * rtol if numbers.atol is None else numbers.atol)
-
-
-def spread_atol(atol: PyTree, state: PyTree, layout: Layout) -> Ranks:
-    """One `atol` for each variable and rank, from a tree prefix of the state."""
-    try:
-        spread = layout.select(jax.tree.leaves(jax.tree.broadcast(atol, state)))
-    except (ValueError, IndexError):
-        raise ValueError(
-            f"atol must be a number, or a tree prefix of y0, but its structure is {jax.tree.structure(atol)} "
-            f"and y0's is {jax.tree.structure(state)}."
-        ) from None
-    for column, shape, name in zip(spread, layout.shapes, layout.names, strict=True):
-        for x in column:
-            if np.shape(x) not in ((), shape):
-                raise ValueError(f"atol has shape {np.shape(x)} for y0{name}, which needs () or {shape}.")
-    return jax.tree.map(lambda x: layout.cast(x, False), spread)
 
 
 def faults(numbers: Numbers, eps: float, open_ended: bool) -> dict[Status, Any]:

@@ -11,7 +11,7 @@ from jaxtyping import Array, PyTree
 from ..state.layout import Layout, Ranks
 from ..stepping.assembly import assemble
 from ..stepping.compilation import thaw
-from ..stepping.control_flow import vary, varying_axes
+from ..stepping.control_flow import once, vary, varying_axes
 from ..stepping.field import trace_field, vary_arrays
 from ..stepping.stages import Interval
 from ..stepping.tolerance import Tolerance
@@ -24,7 +24,7 @@ from .fixed import FixedMarch
 from .march import Carry, Control, State
 from .program import integrate
 from .progress import Progress
-from .request import Numbers, Settings
+from .request import Settings
 from .results import AnyMarch, conclude
 from .solution import Solution
 from .span import Span, place_knots
@@ -83,7 +83,7 @@ def compiled_solve(frozen: PyTree, settings: Settings) -> Solution:
     f, state, args, method, solver, events, numbers = thaw(vary(frozen, varying_axes(frozen)))
     layout = Layout.of(state)
     numbers = request.in_precision(numbers, layout)
-    field, y = trace_field(f, args, layout, numbers.t0, layout.to_ranks(state))
+    field, layout, y = trace_field(f, args, layout, numbers.t0, state)
     axes = varying_axes(y)
     args, numbers = vary_arrays((args, numbers), axes)
     watches = tuple(Watch.of(event, args, layout, numbers.t0, y) for event in events)
@@ -113,17 +113,19 @@ def compiled_solve(frozen: PyTree, settings: Settings) -> Solution:
     shared = (field, stepper, span, knots, save_at, watches, chunk)
     march: AnyMarch
     if adaptive:
-        tolerance = Tolerance(numbers.rtol, request.spread_atol(numbers.atol, state, layout))
+        tolerance = Tolerance(numbers.rtol, layout.spread(numbers.atol, "atol"))
         found[Status.BAD_TOLERANCE] = request.tolerance_fault(tolerance, y)
         tolerance = tolerance._replace(
             atol=jax.tree.map(lambda a: a + jnp.finfo(a.dtype).tiny, tolerance.atol)
         )
         capacity = settings.capacity or default_capacity(size)
         limit = capacity if settings.saves_steps or settings.dense else numbers.max_steps
-        limit = jnp.where(request.first_fault(found) > 0, 0, DEFAULT_MAX_STEPS if limit is None else limit)
+        fault = once(request.first_fault(found))
+        limit = jnp.where(fault > 0, 0, DEFAULT_MAX_STEPS if limit is None else limit)
         options = lax.stop_gradient((tolerance, numbers.max_step, limit.astype(jnp.int32)))
         march = AdaptiveMarch(*shared, capacity, settings.saves_steps, settings.dense, *options, order)
     else:
+        fault = request.first_fault(found)
         steps = settings.steps if mesh is None else len(times) - 1
         march = FixedMarch(*shared, steps, settings.saves_steps, settings.dense, steps)  # type: ignore[arg-type]
     carry, first_evals = _first_carry(march, y, numbers.first_step)
@@ -133,7 +135,7 @@ def compiled_solve(frozen: PyTree, settings: Settings) -> Solution:
         layout,
         y,
         ran,
-        fault=request.first_fault(found),
+        fault=fault,
         ts=numbers.ts,
         mesh=None if mesh is None else times,
         first_evals=first_evals,

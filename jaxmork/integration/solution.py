@@ -28,7 +28,7 @@ class Dense(eqx.Module):
 
     @jax.jit
     def __call__(self, t: Float[Array, " *times"]) -> PyTree:
-        span, t = self.span, self.layout.cast(t, False)
+        span, t = self.span, self.layout.cast(t)
         margin = slack(span.t0, span.t1, float(jnp.finfo(t.dtype).eps))
         ends = jnp.where(jnp.arange(len(self.pieces.end)) < self.count, self.pieces.end, jnp.inf)
         # Steps of no length at the start have no slope to offer, so they are skipped where there are others.

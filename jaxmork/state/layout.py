@@ -1,52 +1,35 @@
-"""The mapping between a user's state tree and arrays indexed by variable and rank."""
+"""The mapping between a user's state tree and real arrays indexed by group and rank.
 
-from dataclasses import dataclass
-from typing import Any
+A complex array counts as two real ones, since `f` need not be analytic. Small arrays of one order are joined
+into one vector, so that the cost of compiling and running a step does not grow with their number.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from math import prod
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.tree_util import keystr
 from jaxtyping import Array, PyTree
 
-from .jet import Jet
+from .variables import Variable, check_slope, find_variables, precision
 
 Ranks = tuple[tuple[Array, ...], ...]
-"""`ranks[variable][N - 1]` is rank `N` of one array of the state: its highest derivative comes first."""
+"""`ranks[group][N - 1]` is rank `N` of one group of variables: its highest derivative comes first."""
 
 Slope = tuple[Array, ...]
-"""A value of `f`: one array for each variable."""
+"""A value of `f`: one array for each group."""
+
+SMALL = 256
+"""Arrays up to this size are joined. Larger ones keep their shape, and with it their sharding."""
 
 
-def _is_jet(node: Any) -> bool:
-    return isinstance(node, Jet)
-
-
-def _variables(state: PyTree) -> PyTree:
-    """The tree that `f` must return: each Jet replaced by its first entry."""
-    return jax.tree.map(lambda node: node[0] if _is_jet(node) else node, state, is_leaf=_is_jet)
-
-
-def _columns(path: Any, node: Any) -> list[tuple[Any, ...]]:
-    """For each array of a Jet, its derivatives from the highest down."""
-    if not _is_jet(node):
-        return [(node,)]
-    where = f"y0{keystr(path)}"
-    if any(map(_is_jet, jax.tree.leaves(tuple(node), is_leaf=_is_jet))):
-        raise ValueError(f"{where} is a Jet that holds another Jet. Put the two side by side in a tuple.")
-    structures = [jax.tree.structure(entry) for entry in node]
-    if len(set(structures)) > 1:
-        raise ValueError(f"The entries of the Jet {where} must have one structure, but have {structures}.")
-    return list(zip(*(jax.tree.leaves(entry) for entry in node[::-1]), strict=True))
-
-
-def _precision(leaves: list[Any]) -> np.dtype:
-    inexact = [x for x in leaves if jnp.issubdtype(jnp.result_type(x), jnp.inexact)]
-    with jax.numpy_dtype_promotion("standard"):
-        real = jnp.finfo(jnp.result_type(float, *inexact)).dtype
-    if real.itemsize < 4:
-        raise TypeError(f"y0 has dtype {real}, which is too coarse to integrate in. Use float32 or float64.")
-    return real
+class _Group(NamedTuple):
+    parts: tuple[tuple[int, bool], ...]
+    """For each member: its variable, and whether it is the imaginary part."""
+    joined: bool
 
 
 @dataclass(frozen=True)
@@ -55,101 +38,115 @@ class Layout:
 
     state_tree: Any
     slope_tree: Any
-    positions: tuple[tuple[int, ...], ...]
-    names: tuple[str, ...]
-    shapes: tuple[tuple[int, ...], ...]
+    variables: tuple[Variable, ...]
     real: np.dtype
 
     @classmethod
     def of(cls, state: PyTree) -> "Layout":
-        leaves, state_tree = jax.tree.flatten_with_path(state)
-        for path, leaf in leaves:
-            if not isinstance(leaf, jax.Array | np.ndarray | np.number | int | float | complex):
-                raise TypeError(f"y0{keystr(path)} is a {type(leaf).__name__}. Constants belong in args.")
-        if sum(np.size(leaf) for _, leaf in leaves) == 0:
-            raise ValueError("y0 holds no numbers. Pass an array, a Jet, or a PyTree of them.")
-        numbered = jax.tree.unflatten(state_tree, range(len(leaves)))
-        nodes = jax.tree.leaves_with_path(numbered, is_leaf=_is_jet)
-        positions = tuple(column for path, node in nodes for column in _columns(path, node))
-        for column in positions:
-            if len({np.shape(leaves[i][1]) for i in column}) > 1:
-                found = ", ".join(f"y0{keystr(leaves[i][0])} {np.shape(leaves[i][1])}" for i in column[::-1])
-                raise ValueError(
-                    f"A variable and its derivatives must have one shape, but they have: {found}."
-                )
-        named, slope_tree = jax.tree.flatten_with_path(_variables(numbered))
-        return cls(
-            state_tree,
-            slope_tree,
-            positions,
-            tuple(keystr(path) for path, _ in named),
-            tuple(np.shape(leaves[column[0]][1]) for column in positions),
-            _precision([leaf for _, leaf in leaves]),
-        )
+        variables, slope_tree = find_variables(state)
+        return cls(jax.tree.structure(state), slope_tree, variables, precision(jax.tree.leaves(state)))
 
     @property
     def order(self) -> int:
         """The order of the problem: the highest of any variable."""
-        return max(map(len, self.positions))
+        return max(len(variable.leaves) for variable in self.variables)
 
-    def select(self, leaves: list[Any]) -> Ranks:
-        """Arrange a state's flattened leaves by variable and rank."""
-        return tuple(tuple(leaves[i] for i in column) for column in self.positions)
+    @cached_property
+    def _groups(self) -> list[_Group]:
+        members: dict[Any, list[tuple[int, bool]]] = {}
+        for v, variable in enumerate(self.variables):
+            joined = prod(variable.shape) <= SMALL and not variable.is_sharded
+            for imaginary in (False, True)[: 1 + variable.is_complex]:
+                members.setdefault(len(variable.leaves) if joined else (v, imaginary), []).append(
+                    (v, imaginary)
+                )
+        return [_Group(tuple(parts), isinstance(key, int)) for key, parts in members.items()]
+
+    def _pack(self, group: _Group, values: Any) -> Array:
+        parts = [self.cast((jnp.imag if imaginary else jnp.real)(values[v])) for v, imaginary in group.parts]
+        return jnp.concatenate([part.ravel() for part in parts]) if group.joined else parts[0]
+
+    def _unpack(self, arrays: dict[int, Array]) -> dict[int, Array]:
+        """From some groups' arrays, which may have leading axes, to their variables."""
+        found: dict[tuple[int, bool], Array] = {}
+        for g, array in arrays.items():
+            group, start = self._groups[g], 0
+            for part in group.parts:
+                shape = self.variables[part[0]].shape
+                found[part] = array
+                if group.joined:
+                    piece = jax.lax.slice_in_dim(array, start, start + prod(shape), axis=-1)
+                    found[part], start = piece.reshape(array.shape[:-1] + shape), start + prod(shape)
+        return {
+            v: jax.lax.complex(x, found[v, True]) if self.variables[v].is_complex else x
+            for (v, imaginary), x in found.items()
+            if not imaginary
+        }
 
     def to_ranks(self, state: PyTree) -> Ranks:
-        """The state in the layout's precision. A variable is complex if any of its derivatives is."""
+        leaves = jax.tree.leaves(state)
         return tuple(
-            tuple(self.cast(x, any(map(jnp.iscomplexobj, column))) for x in column)
-            for column in self.select(jax.tree.leaves(state))
+            tuple(
+                self._pack(group, {v: leaves[self.variables[v].leaves[k]] for v, _ in group.parts})
+                for k in range(len(self.variables[group.parts[0][0]].leaves))
+            )
+            for group in self._groups
         )
 
-    def cast(self, value: Any, is_complex: bool) -> Array:
-        dtype = np.result_type(self.real, np.complex64) if is_complex else self.real
-        return jax.lax.convert_element_type(value, dtype)
-
-    def time(self, value: Any, what: str) -> Array:
-        """A real scalar in the layout's precision."""
-        if not hasattr(value, "dtype") or np.ndim(value) != 0 or jnp.iscomplexobj(value):
-            found = jax.typeof(value).str_short() if hasattr(value, "dtype") else f"a {type(value).__name__}"
-            raise ValueError(f"{what} must be a real number, but it is {found}. Use jax.vmap for several.")
-        return self.cast(value, False)
-
     def to_state(self, ranks: Ranks) -> PyTree:
-        placed = {
-            i: array
-            for column, arrays in zip(self.positions, ranks, strict=True)
-            for i, array in zip(column, arrays, strict=True)
+        leaves = {
+            self.variables[v].leaves[k]: x
+            for k in range(self.order)
+            for v, x in self._unpack(
+                {g: column[k] for g, column in enumerate(ranks) if k < len(column)}
+            ).items()
         }
-        return jax.tree.unflatten(self.state_tree, [placed[i] for i in range(len(placed))])
+        return jax.tree.unflatten(self.state_tree, [leaves[i] for i in range(len(leaves))])
 
     def to_slope(self, returned: PyTree) -> Slope:
-        """Flatten what `f` returned, or say how it differs from what the state calls for."""
-        leaves, tree = jax.tree.flatten(returned)
-        if tree != self.slope_tree:
-            raise ValueError(self._mismatch(returned))
-        for name, shape, leaf in zip(self.names, self.shapes, leaves, strict=True):
-            if np.shape(leaf) != shape:
-                raise ValueError(
-                    f"f returned shape {np.shape(leaf)} for the variable y0{name}, which has shape {shape}. "
-                    "Return the next derivative of each variable, in that variable's shape."
-                )
-        return tuple(leaves)
+        """Pack what `f` returned, or say how it differs from what the state calls for."""
+        values = check_slope(returned, self.variables, self.slope_tree)
+        return tuple(self._pack(group, values) for group in self._groups)
 
-    def _mismatch(self, returned: PyTree) -> str:
-        def sketch(tree: PyTree) -> str:
-            return str(jax.tree.map(lambda x: f"array{np.shape(x)}", tree)).replace("'array", "array")
+    def from_slope(self, slope: Slope) -> PyTree:
+        values = self._unpack(dict(enumerate(slope)))
+        return jax.tree.unflatten(self.slope_tree, [values[v] for v in range(len(values))])
 
-        wanted = jax.tree.unflatten(self.slope_tree, [np.broadcast_to(0, shape) for shape in self.shapes])
-        found = f"f returned {sketch(returned)}, but y0 calls for {sketch(wanted)}. ".replace(")'", ")")
-        if returned is None:
-            return found + "Does f lack a return statement?"
-        if self.order == 1 and isinstance(wanted, tuple | list) and hasattr(returned, "shape"):
-            return found + (
-                f"y0 is a {type(wanted).__name__} of {len(wanted)} first-order variables. For an equation of "
-                "higher order pass y0=Jet(x, v); for a vector pass y0=jnp.array([...])."
-            )
-        if self.order > 1:
-            return (
-                found + "For each Jet return only its next derivative; lists in a Jet are trees, not arrays."
-            )
-        return found + "Return a tree with the structure of y0."
+    def promoted(self, returned: PyTree) -> "Layout":
+        """The layout in which every variable with a complex derivative is complex."""
+        pairs = zip(self.variables, check_slope(returned, self.variables, self.slope_tree), strict=True)
+        variables = tuple(v._replace(is_complex=v.is_complex or jnp.iscomplexobj(x)) for v, x in pairs)
+        return replace(self, variables=variables)
+
+    def spread(self, prefix: PyTree, what: str) -> Ranks:
+        """A real number for each entry of the ranks, up to broadcasting, from a tree prefix of the state."""
+        if jax.tree_util.treedef_is_leaf(jax.tree.structure(prefix)) and np.ndim(prefix) == 0:
+            orders = [len(self.variables[group.parts[0][0]].leaves) for group in self._groups]
+            return tuple((self.scalar(prefix, what),) * order for order in orders)
+        try:
+            numbered = jax.tree.unflatten(self.state_tree, range(self.state_tree.num_leaves))
+            leaves = jax.tree.leaves(jax.tree.broadcast(prefix, numbered))
+        except ValueError:
+            raise ValueError(
+                f"{what} must be a number or a tree prefix of y0, but its structure is "
+                f"{jax.tree.structure(prefix)} and y0's is {self.state_tree}."
+            ) from None
+        for variable in self.variables:
+            for i in variable.leaves:
+                if np.shape(leaves[i]) not in ((), variable.shape):
+                    raise ValueError(
+                        f"{what} has shape {np.shape(leaves[i])} for y0{variable.name}, of shape {variable.shape}."
+                    )
+                full = jnp.broadcast_to(self.cast(leaves[i]), variable.shape)
+                leaves[i] = jax.lax.complex(full, full) if variable.is_complex else full
+        return self.to_ranks(leaves)
+
+    def cast(self, value: Any) -> Array:
+        return jax.lax.convert_element_type(value, self.real)
+
+    def scalar(self, value: Any, what: str) -> Array:
+        """A real number in the layout's precision."""
+        if not hasattr(value, "dtype") or np.ndim(value) != 0 or jnp.iscomplexobj(value):
+            found = jax.typeof(value).str_short() if hasattr(value, "dtype") else repr(value)
+            raise ValueError(f"{what} must be one real number, but it is {found}. Use jax.vmap for several.")
+        return self.cast(value)

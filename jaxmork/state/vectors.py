@@ -1,8 +1,8 @@
-"""The variables of a state as one real vector, for linear algebra."""
+"""Linear algebra on the groups of a state."""
 
+from collections.abc import Sequence
 from math import prod
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -11,32 +11,31 @@ from .layout import Slope
 
 
 def ravel(slope: Slope, leading: int = 0) -> Float[Array, "*leading d"]:
-    """Join the variables, keeping `leading` axes. Complex ones are split, since `f` need not be analytic."""
-    parts = [part for x in slope for part in ((x.real, x.imag) if jnp.iscomplexobj(x) else (x,))]
-    return jnp.concatenate([x.reshape(*x.shape[:leading], prod(x.shape[leading:])) for x in parts], axis=-1)
+    """Join the groups into one vector, keeping `leading` axes."""
+    return jnp.concatenate([x.reshape(*x.shape[:leading], prod(x.shape[leading:])) for x in slope], axis=-1)
 
 
 def unravel(vector: Float[Array, "*leading d"], like: Slope) -> Slope:
-    """The inverse of `ravel`. `like` gives shapes and dtypes, without the leading axes."""
-    sizes = [x.size for x in like for _ in range(1 + jnp.iscomplexobj(x))]
-    parts = iter(jnp.split(vector, np.cumsum(sizes)[:-1].tolist(), axis=-1))
-    flat = [jax.lax.complex(next(parts), next(parts)) if jnp.iscomplexobj(x) else next(parts) for x in like]
-    return tuple(x.reshape(vector.shape[:-1] + model.shape) for x, model in zip(flat, like, strict=True))
+    """The inverse of `ravel`. `like` gives the shapes, without the leading axes."""
+    parts = (
+        jnp.split(vector, np.cumsum([x.size for x in like])[:-1].tolist(), axis=-1)
+        if len(like) > 1
+        else [vector]
+    )
+    return tuple(x.reshape(vector.shape[:-1] + model.shape) for x, model in zip(parts, like, strict=True))
 
 
-def times(factor: Array | float, x: Array) -> Array:
-    """A real factor times a real or complex array, also under strict dtype promotion."""
-    if isinstance(factor, float) or not jnp.iscomplexobj(x):
-        return factor * x
-    return jax.lax.complex(factor * x.real, factor * x.imag)
+def along(column: Array | np.ndarray, x: Array) -> Array | np.ndarray:
+    """`column`, shaped to broadcast along the leading axes of `x`."""
+    return column.reshape(column.shape + (1,) * (x.ndim - column.ndim))
 
 
-def outer(column: Float[Array | np.ndarray, " rows"], x: Array) -> Array:
-    """`column[r] * x` for each row `r`, along a new leading axis."""
-    return times(jnp.asarray(column, x.real.dtype).reshape((-1,) + (1,) * x.ndim), x[None])
+def total(terms: Sequence[Array]) -> Array:
+    """`sum`, without the leading zero."""
+    return sum(terms[1:], terms[0])
 
 
-def mix(matrix: Float[Array | np.ndarray, "rows terms"], terms: Array | list[Array]) -> Array:
+def mix(matrix: Float[Array | np.ndarray, "rows terms"], terms: Array | Sequence[Array]) -> Array:
     """`matrix @ terms` as scaled sums: accelerators round the inputs of a true product to fewer bits."""
-    products = [outer(matrix[:, i], terms[i]) for i in range(matrix.shape[1])]
-    return sum(products[1:], products[0])
+    rows = [terms[i][None] for i in range(matrix.shape[1])]
+    return total([along(matrix[:, i].astype(x.dtype), x) * x for i, x in enumerate(rows)])

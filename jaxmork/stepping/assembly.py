@@ -60,7 +60,7 @@ def assemble(
     """`may_reuse` says that `f` is the same on both sides of every step's end."""
     method = at_length(given, layout.order)
     reads, real = field.reads, layout.real
-    check_reads(method, reads)
+    check_reads(given, method, reads)
     order = _order(method, reads) if adaptive or interpolates else 0
     known = method.order is not None or not is_traced(method)
     # The split iteration treats the stages as one block, whichever ranks f reads.

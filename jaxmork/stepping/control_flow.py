@@ -67,3 +67,8 @@ def if_any(needed: Bool[Array, ""], compute: Callable[[], T], otherwise: Callabl
 def with_gradient_of(value: Array, source: Array) -> Array:
     """`value`, differentiated as if it were `source`: for corrections that only undo rounding."""
     return lax.stop_gradient(value) + (source - lax.stop_gradient(source))
+
+
+def once(tree: T) -> T:
+    """Compute these values once. XLA would otherwise copy their computation into each operation that uses them."""
+    return jax.tree.map(lax.optimization_barrier, tree)

@@ -6,7 +6,6 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 from jax.extend.core import jaxprs_in_params
 from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import Array, Float, PyTree
@@ -21,7 +20,6 @@ class Traced(eqx.Module):
     constants: list[Array]
     run: Callable[..., list[Array]] = eqx.field(static=True)
     read: tuple[tuple[bool, ...], ...] = eqx.field(static=True)
-    returns_complex: tuple[bool, ...] = eqx.field(static=True)
     has_products: bool = eqx.field(static=True)
 
     def __call__(self, t: Float[Array, ""], y: Ranks) -> Slope:
@@ -55,30 +53,27 @@ def trace(function: Callable[[Array, Ranks], Slope], t: Float[Array, ""], y: Ran
         list(closed.consts),
         jax.jit(partial(jax.core.eval_jaxpr, closed.jaxpr)),
         jax.tree.unflatten(tree, used[-len(inputs) :]),
-        tuple(jnp.issubdtype(out.dtype, jnp.complexfloating) for out in closed.out_avals),
         _has_products(closed.jaxpr),
     )
 
 
 def trace_field(
-    f: Callable[..., PyTree], args: PyTree, layout: Layout, t: Float[Array, ""], y: Ranks
-) -> tuple[Traced, Ranks]:
-    """Trace `f`. A real variable whose derivative is complex becomes complex, so `y` is returned too."""
+    f: Callable[..., PyTree], args: PyTree, layout: Layout, t: Float[Array, ""], state: PyTree
+) -> tuple[Traced, Layout, Ranks]:
+    """Trace `f`, and pack the state. A real variable whose derivative is complex becomes complex."""
+    promoted = [layout]
 
     def slope(t: Array, y: Ranks) -> Slope:
-        values = layout.to_slope(f(t, layout.to_state(y), args))
-        return tuple(
-            layout.cast(value, jnp.iscomplexobj(value) or jnp.iscomplexobj(column[0]))
-            for value, column in zip(values, y, strict=True)
-        )
+        returned = f(t, layout.to_state(y), args)
+        promoted.append(layout.promoted(returned))
+        return layout.to_slope(returned)
 
+    y = vary(layout.to_ranks(state), varying_axes(t))
     field = trace(slope, t, y)
-    axes = varying_axes((field, t, y))
-    if field.returns_complex == tuple(jnp.iscomplexobj(c[0]) for c in y) and axes == varying_axes(t):
-        return field, y
-    kinds = zip(y, field.returns_complex, strict=True)
-    y = tuple(tuple(layout.cast(x, is_complex) for x in column) for column, is_complex in kinds)
-    return trace_field(f, vary_arrays(args, axes), layout, *vary((t, y), axes))
+    axes = varying_axes((field, t))
+    if promoted[-1] == layout and axes == varying_axes(t):
+        return field, layout, y
+    return trace_field(f, vary_arrays(args, axes), promoted[-1], vary(t, axes), state)
 
 
 def vary_arrays(tree: PyTree, axes: frozenset[Any]) -> PyTree:

@@ -17,7 +17,7 @@ from jaxtyping import Array, Float
 from numpy.polynomial import Chebyshev
 
 from ..state.layout import Ranks, Slope
-from ..state.vectors import mix, ravel, times
+from ..state.vectors import mix, ravel
 from .control_flow import select
 from .piece import THETA, evaluate, interior
 from .polynomials import cardinal, gauss_nodes, sweep_nodes
@@ -52,8 +52,8 @@ def _integrate(
         polynomials = [dual.integ(n, lbnd=0) for dual in duals] + [
             THETA**k / factorial(k) for k in range(2, n)
         ]
-        terms = [times(stages.powers[n], value) for value in values]
-        terms += [times(stages.powers[k], column[n - k - 1]) for k in range(2, n)]
+        terms = [stages.powers[n] * value for value in values]
+        terms += [stages.powers[k] * column[n - k - 1] for k in range(2, n)]
         return _coefficients(column[n - 1], end, polynomials, terms, size - 1 + n)
 
     return tuple(
@@ -146,7 +146,7 @@ class ImplicitInterpolant:
         at_stages = [stages.slopes(i) for i in used]
 
         def rank(v: int, n: int) -> Array:
-            terms = [times(stages.powers[1], x) for x in data([slopes[v][n] for slopes in at_stages])]
+            terms = [stages.powers[1] * x for x in data([slopes[v][n] for slopes in at_stages])]
             return _coefficients(stages.y[v][n], y1[v][n], integrals, terms, size + n)
 
         return tuple(tuple(rank(v, n) for n in range(len(column))) for v, column in enumerate(y1))

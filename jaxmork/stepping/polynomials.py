@@ -12,7 +12,9 @@ from numpy.polynomial import Chebyshev, chebyshev, legendre
 def _conditions(points: Any, moments: int, modes: int) -> Float[np.ndarray, "conditions modes"]:
     """Each moment and each value, of each of the first Legendre polynomials on [0, 1]."""
     orthogonal = np.eye(moments, modes) / (2 * np.arange(modes) + 1)
-    return np.concatenate([orthogonal, legendre.legvander(2 * np.asarray(points, dtype=float) - 1, modes - 1)])
+    return np.concatenate(
+        [orthogonal, legendre.legvander(2 * np.asarray(points, dtype=float) - 1, modes - 1)]
+    )
 
 
 def cardinal(points: Any, moments: int = 0) -> list[Chebyshev]:
@@ -36,7 +38,9 @@ def sweep_nodes(moments: int, count: int) -> Float[np.ndarray, " count"]:
     error on the next degree and amplifies errors in its data least.
     """
     size = moments + 2 + count
-    integrals = legendre.legvander(np.linspace(-1, 1, 41), size + 1) @ legendre.legint(np.eye(size + 1), lbnd=-1) / 2
+    integrals = (
+        legendre.legvander(np.linspace(-1, 1, 41), size + 1) @ legendre.legint(np.eye(size + 1), lbnd=-1) / 2
+    )
 
     def badness(nodes: np.ndarray) -> float:
         conditions = _conditions([0, 1, *nodes], moments, size + 1)

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..tableau.arrays import is_traced, namespace
 from ..tableau.digraph import Block, levels, useful
+from ..tableau.infinite import AnyMethod
 from ..tableau.method import Method, row_patterns, rows
 
 ROUNDING = 1e-14
@@ -154,8 +155,18 @@ def fit(method: Method, reads: frozenset[int], dtype: np.dtype, *, estimate: boo
     return Scheme(jnp.concatenate(entries).astype(dtype), plan)
 
 
-def check_reads(method: Method, reads: frozenset[int]) -> None:
-    """Refuse an `f` that reads a rank which the method needs it to ignore."""
+def check_reads(given: AnyMethod, method: Method, reads: frozenset[int]) -> None:
+    """Refuse a problem that the method is not valid for. `method` is `given` at the problem's order."""
+    if (
+        isinstance(given, Method)
+        and given.reads
+        and not given.reads >= set(range(1, method.length - given.length + 1))
+    ):
+        raise ValueError(
+            f"{given.name or 'This method'} is for problems up to order {given.length}, and this one has order "
+            f"{method.length}. Its extension would lose the order, since its stages serve only the ranks "
+            f'{sorted(given.reads)}. Use jm.methods.Verner8(), or method="auto".'
+        )
     if method.reads is None or reads <= method.reads:
         return
     rank = min(reads - method.reads)

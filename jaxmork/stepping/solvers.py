@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..state.layout import Ranks
-from ..state.vectors import ravel
+from ..state.vectors import ravel, total
 from ..tableau.method import positive_int
 from .control_flow import select, vary, varying_axes, while_any
 from .linear import factorise, finite_or_zero, lineax_solver, solve_factorised
@@ -121,23 +121,15 @@ def iterate(update: BlockMap, guess: Unknowns, measure: Measure, limit: int, res
     return Root(end.value, end.converged, iterations * len(guess))
 
 
-def _magnitudes(y: Ranks, weigh: Callable[[tuple[Array, ...]], Array]) -> Float[Array, "1 d"]:
-    """A real size for each unknown; both parts of a complex entry get the same."""
-    sizes = [weigh(column) for column in y]
-    return ravel(
-        tuple(lax.complex(s, s) if jnp.iscomplexobj(c[0]) else s for s, c in zip(sizes, y, strict=True))
-    )[None]
-
-
 def stage_measure(solver: StageSolver, y: Ranks, h: Float[Array, ""]) -> Measure:
     """Judge a change of evaluations by the change that it makes to rank 1 of the stages."""
     info = jnp.finfo(h.dtype)
     h, solver = abs(h), eqx.combine(lax.stop_gradient(eqx.filter(solver, eqx.is_array)), solver)
     rtol = jnp.maximum(0.0 if solver.rtol is None else solver.rtol, 4 * info.eps).astype(h.dtype)
     atol = jnp.maximum(0.0 if solver.atol is None else solver.atol, info.tiny).astype(h.dtype)
-    top = _magnitudes(y, lambda column: abs(column[0]))
+    top = abs(ravel(tuple(column[0] for column in y)))[None]
     # Rounding in any rank of any variable reaches the evaluations, so the noise is judged against them all.
-    reach = jnp.max(_magnitudes(y, lambda column: sum(abs(x) / h**k for k, x in enumerate(column))))  # type: ignore[arg-type,return-value]
+    reach = jnp.max(ravel(tuple(total([abs(x) / h**k for k, x in enumerate(column)]) for column in y)))
 
     def measure(value: Unknowns, change: Unknowns) -> tuple[Array, Array]:
         moved, size = h * abs(change), h * abs(value)

@@ -9,13 +9,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..state.layout import Ranks, Slope
-from ..state.vectors import mix, ravel, times, unravel
+from ..state.layout import SMALL, Ranks, Slope
+from ..state.vectors import along, mix, ravel, total, unravel
 from ..tableau.digraph import Block
-from .control_flow import with_gradient_of
+from .control_flow import once, with_gradient_of
 from .field import Traced
 from .scheme import Scheme
 
@@ -55,10 +54,6 @@ def _is_zero(weight: Any) -> bool:
     return isinstance(weight, float) and weight == 0
 
 
-def _total(terms: Sequence[Array]) -> Array:
-    return sum(terms[1:], terms[0])
-
-
 def _stack(trees: Sequence[Any]) -> Any:
     return jax.tree.map(lambda *leaves: jnp.stack(leaves), *trees)
 
@@ -76,30 +71,67 @@ class Stages:
     def __init__(self, scheme: Scheme, field: Traced, interval: Interval, y: Ranks) -> None:
         self.plan, self.table, self.known = scheme.plan, scheme.table(), scheme.traced is None
         self.field, self.interval, self.y = field, interval, y
-        self.powers = {k: interval.h**k for k in range(1, len(self.table.main) + 1)}
+        self.powers = {k: interval.h**k for k in range(len(self.table.main) + 1)}
+        self._stacked_powers: dict[tuple[int, ...], Array] = {}
         self.evaluations: dict[int, Slope] = {}
         self.roots: list[Root] = []
         self.num_evals: Any = 0
 
-    def _change(self, row: int, variable: int, rank: int) -> Array | None:
-        """`Y[row, rank] − y[rank]` from the evaluations so far. Zero weights cost nothing."""
-        main, secondary = self.table.main[rank - 1, row], self.table.secondary[rank - 1, :rank, row]
-        forced = [times(main[i], F[variable]) for i, F in self.evaluations.items() if not _is_zero(main[i])]
-        terms = [times(self.powers[rank], _total(forced))] if forced else []
-        for k, weight in enumerate(secondary, 1):
-            if not _is_zero(weight):
-                factor = weight if k == rank else weight * self.powers[rank - k]
-                terms.append(times(factor, self.y[variable][k - 1]))
-        return _total(terms) if terms else None
+    def _scaled(self, weights: np.ndarray, x: Array) -> Array:
+        """`x` times one weight, or times each of several along a new leading axis."""
+        if len(weights) == 1:
+            return weights[0] * x
+        return along(as_array(weights, x.dtype), x[None]) * x[None]
+
+    def _power(self, exponents: tuple[int, ...], x: Array) -> Array:
+        """`h` to each exponent, shaped like the weights in `_scaled`."""
+        if exponents not in self._stacked_powers:
+            powers = [self.powers[max(k, 0)] for k in exponents]
+            self._stacked_powers[exponents] = powers[0] if len(powers) == 1 else jnp.stack(powers)
+        power = self._stacked_powers[exponents]
+        return power if len(exponents) == 1 else along(power, x[None])  # type: ignore[return-value]
+
+    def _terms(self, row: int, group: int, ranks: tuple[int, ...], eager: bool) -> list[Array]:
+        """The terms of `Y[row, N] − y[N]` that the evaluations so far give. Zero weights cost nothing.
+
+        With `eager` the newest evaluation is a term of its own, so that the rest need not wait for it.
+        """
+        index, column = [rank - 1 for rank in ranks], self.y[group]
+        main, secondary = self.table.main[index, row], self.table.secondary[index, :, row]
+        terms = [
+            self._power(tuple(rank - k for rank in ranks), x) * self._scaled(secondary[:, k - 1], x)
+            for k, x in enumerate(column, 1)
+            if not all(map(_is_zero, secondary[:, k - 1]))
+        ]
+        used = [
+            (main[:, i], F[group]) for i, F in self.evaluations.items() if not all(map(_is_zero, main[:, i]))
+        ]
+        newest = [used.pop()] if eager and used else []
+        power = self._power(ranks, column[0])
+        if used:
+            terms.append(power * total([self._scaled(weights, F) for weights, F in used]))
+        for weights, F in newest:
+            factor = weights[0] if len(ranks) == 1 else along(as_array(weights, F.dtype), F[None])
+            terms.append((power * factor) * (F if len(ranks) == 1 else F[None]))
+        return terms
+
+    def _bundles(self, group: int, ranks: Sequence[int]) -> list[tuple[int, ...]]:
+        """The ranks of a small group are summed as one array: fewer operations compile and run faster."""
+        small = self.y[group][0].size * len(ranks) <= SMALL
+        return [tuple(ranks)] if small and ranks else [(rank,) for rank in ranks]
 
     def change(self, row: int) -> Ranks:
         """A row of the table, applied: the change of state at a stage or the result, or the error."""
+
+        def changes(group: int, ranks: tuple[int, ...]) -> Sequence[Array]:
+            terms = self._terms(row, group, ranks, eager=False)
+            if not terms:
+                return [jnp.zeros_like(self.y[group][0])] * len(ranks)
+            return [total(terms)] if len(ranks) == 1 else jnp.unstack(once(total(terms)))
+
         return tuple(
-            tuple(
-                jnp.zeros_like(x) if (change := self._change(row, v, rank)) is None else change
-                for rank, x in enumerate(column, 1)
-            )
-            for v, column in enumerate(self.y)
+            tuple(x for ranks in self._bundles(g, range(1, len(column) + 1)) for x in changes(g, ranks))
+            for g, column in enumerate(self.y)
         )
 
     def value(self, row: int) -> Ranks:
@@ -113,16 +145,15 @@ class Stages:
         )
 
     def _input(self, stage: int) -> Ranks:
-        """What `f` sees of a stage."""
-
-        def entry(variable: int, rank: int, x: Array) -> Array:
-            change = self._change(stage, variable, rank) if self.field.read[variable][rank - 1] else None
-            # Without the barrier XLA copies this sum into every operation of f that reads it.
-            return x if change is None else lax.optimization_barrier(x + change)
-
-        return tuple(
-            tuple(entry(v, rank, x) for rank, x in enumerate(column, 1)) for v, column in enumerate(self.y)
-        )
+        """What `f` sees of a stage. The ranks that it ignores are not computed."""
+        inputs = [list(column) for column in self.y]
+        for g, (column, read) in enumerate(zip(self.y, self.field.read, strict=True)):
+            for ranks in self._bundles(g, [rank for rank, flag in enumerate(read, 1) if flag]):
+                start = column[ranks[0] - 1] if len(ranks) == 1 else jnp.stack([column[k - 1] for k in ranks])
+                value = once(total([start, *self._terms(stage, g, ranks, eager=True)]))
+                for rank, x in zip(ranks, [value] if len(ranks) == 1 else jnp.unstack(value), strict=True):
+                    inputs[g][rank - 1] = x
+        return tuple(map(tuple, inputs))
 
     def _times(self, stages: Sequence[int]) -> Float[Array, " stages"]:
         return jnp.stack([self.interval.at(self.table.nodes[j]) for j in stages])
@@ -135,7 +166,8 @@ class Stages:
             self.evaluations |= {j: tuple(x[i] for x in batch) for i, j in enumerate(stages)}
         else:
             for j in stages:
-                self.evaluations[j] = self.field(self.interval.at(self.table.nodes[j]), self._input(j))
+                slope = self.field(self.interval.at(self.table.nodes[j]), self._input(j))
+                self.evaluations[j] = once(slope)
 
     def _solve(self, block: Block, solver: BlockSolver) -> None:
         """An implicit block. Its unknowns are its evaluations, whatever the order of the problem."""
@@ -145,10 +177,10 @@ class Stages:
 
         def block_map(unknowns: Float[Array, "block d"]) -> Float[Array, "block d"]:
             values = tuple(
-                tuple(x + times(self.powers[k + 1], mix(weights[k], F)) for k, x in enumerate(column))
+                tuple(x + self.powers[k + 1] * mix(weights[k], F) for k, x in enumerate(column))
                 for column, F in zip(known, unravel(unknowns, like), strict=True)
             )
-            return ravel(jax.vmap(self.field)(t, lax.optimization_barrier(values)), leading=1)
+            return ravel(jax.vmap(self.field)(t, once(values)), leading=1)
 
         root = solver(block, block_map)
         self.roots.append(root)
@@ -159,7 +191,7 @@ class Stages:
         """Compute the planned stages. `first` is `f` at the start, if an earlier step has left it."""
         plan = self.plan
         if plan.starts and first is None:
-            first, self.num_evals = self.field(self.interval.at(0.0), self.y), 1
+            first, self.num_evals = once(self.field(self.interval.at(0.0), self.y)), 1
         self.evaluations |= dict.fromkeys(sorted(plan.starts), first)  # type: ignore[arg-type]
         for group in plan.groups:
             self._evaluate([b[0] for b in group if b not in plan.implicit and b[0] not in plan.starts])
@@ -176,5 +208,5 @@ class Stages:
 
 def all_finite(y: Ranks) -> Bool[Array, ""]:
     """Whether no entry is NaN or infinite."""
-    flags = [jnp.isfinite(_total(column)).all() for column in y]
+    flags = [jnp.isfinite(total(column)).all() for column in y]
     return flags[0] if len(flags) == 1 else jnp.stack(flags).all()

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, PyTree, ScalarLike
 
 from ..state.layout import Layout
-from ..state.vectors import times
 from ..tableau.infinite import AnyMethod
 from .assembly import assemble
 from .compilation import freeze, freeze_method, freeze_solver, freeze_state, thaw
+from .control_flow import vary, varying_axes
 from .field import trace_field
 from .solvers import StageSolver
 from .stages import Interval, all_finite
@@ -38,10 +38,10 @@ class Step(eqx.Module):
 
 @jax.jit
 def _step(frozen: Any) -> Step:
-    f, t, state, h, args, method, solver = thaw(frozen)
+    f, t, state, h, args, method, solver = thaw(vary(frozen, varying_axes(frozen)))
     layout = Layout.of(state)
-    t, h = layout.time(t, "t"), layout.time(h, "h")
-    field, y = trace_field(f, args, layout, t, layout.to_ranks(state))
+    t, h = layout.scalar(t, "t"), layout.scalar(h, "h")
+    field, layout, y = trace_field(f, args, layout, t, state)
     stepper = assemble(method, solver, field, layout, y).stepper
     stages = stepper.attempt(field, Interval(t, h), y, None, stepper.blank_memory(field, t, y)).stages
     count = len(stages.table.nodes)
@@ -52,9 +52,9 @@ def _step(frozen: Any) -> Step:
     slopes = [stages.evaluations.get(j, tuple(column[0] for column in blank)) for j in range(count)]
     values, slopes = (jax.tree.map(lambda *x: jnp.stack(x), *trees) for trees in (values, slopes))
     return Step(
-        layout.to_state(jax.tree.map(lambda x: times(jnp.where(success, 1, jnp.nan).astype(t.dtype), x), y1)),
+        layout.to_state(jax.tree.map(lambda x: jnp.where(success, 1, jnp.nan).astype(t.dtype) * x, y1)),
         layout.to_state(values),  # type: ignore[arg-type]
-        jax.tree.unflatten(layout.slope_tree, slopes),
+        layout.from_slope(slopes),
         success,
         jnp.asarray(stages.num_evals, jnp.int32),
     )

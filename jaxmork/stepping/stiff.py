@@ -14,13 +14,13 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..state.layout import Ranks, Slope
-from ..state.vectors import mix, ravel, times, unravel
+from ..state.vectors import mix, ravel, unravel
 from ..tableau.digraph import Block
 from . import shifted
 from .control_flow import if_any, select, while_any
 from .field import Traced
-from .polynomials import cardinal
 from .linear import TINY_SYSTEM
+from .polynomials import cardinal
 from .scheme import Plan
 from .solvers import differentiable, frozen, iterate, stage_measure
 from .stages import BlockMap, Interval, Root, Stages
@@ -159,9 +159,7 @@ class StiffStepper(Stepper):
         rtol = jnp.where(tolerance.rtol > 0, tolerance.rtol, 1e-6)
         goal = jnp.clip(jnp.sqrt(rtol), jnp.minimum(10 * eps / rtol, 0.1), jnp.maximum(0.03, 10 * eps / rtol))
         limit = min(ITERATIONS, self.solver.max_iterations)
-        scale = jax.tree.map(
-            lambda s, x: lax.complex(s, s) if jnp.iscomplexobj(x) else s, tolerance.scale(y, y), y
-        )
+        scale = tolerance.scale(y, y)
         reach = abs(h) * max(map(abs, self.splitting.eigenvalues))
         ranks = range(1, max(map(len, y)) + 1)
         weights = [reach**rank / _by_rank(scale, rank, np.inf) for rank in ranks]
@@ -240,7 +238,7 @@ class StiffStepper(Stepper):
         gamma_h = self.splitting.eigenvalues[0].real * stages.interval.h
 
         def defect(start: Array, *at_stages: Array) -> Array:
-            return times(gamma_h, start - mix(self.splitting.to_start, list(at_stages))[0])
+            return gamma_h * (start - mix(self.splitting.to_start, list(at_stages))[0])
 
         start = tuple((F, *column[:-1]) for F, column in zip(first, stages.y, strict=True))
         raw = lax.stop_gradient(jax.tree.map(defect, start, *map(stages.slopes, stages.plan.computed)))

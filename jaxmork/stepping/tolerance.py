@@ -24,7 +24,7 @@ class Tolerance(NamedTuple):
         """The mean of `(error / scale)²` over all derivatives of all variables. NaN if `y1` is not finite."""
 
         def term(error: Array, scale: Array) -> Array:
-            ratio = (abs(error) if jnp.iscomplexobj(error) else error) / scale
+            ratio = error / scale
             return jnp.where(scale < jnp.inf, ratio * ratio, jnp.nan)
 
         terms = jax.tree.map(term, error, self.scale(y0, y1))

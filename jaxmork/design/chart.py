@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..tableau.arrays import namespace
+from ..tableau.arrays import as_numbers, namespace
 from ..tableau.formulas import taylor_weights
 from ..tableau.method import Method, row_patterns, rows
 from .projection import Vector
@@ -41,17 +41,26 @@ class Chart:
     node_range: tuple[float, float]
     required: Requirements
 
+    def _units(self, name: str) -> np.ndarray:
+        """Secondary weights shrink like Taylor coefficients. In these units one learning rate suits all."""
+        units = np.ones(self.values[name].shape)
+        if name == "secondary_weights":
+            units *= np.maximum(
+                taylor_weights(np.ones(1), len(units)), np.tri(len(units), k=-1).T[:, :, None]
+            )
+        return units
+
     def coordinates(self, values: Arrays) -> Float[np.ndarray, " unknowns"]:
         x = np.zeros(1 + max(places.max() for places in self.places.values()))
         for name, places in self.places.items():
-            x[places[places >= 0]] = values[name][places >= 0]
+            x[places[places >= 0]] = (values[name] / self._units(name))[places >= 0]
         return x
 
     def method(self, x: Any, labels: Mapping[str, Any] | None = None) -> Method:
         """The method at `x`; by default labelled with the orders that are required of it."""
         xp, required = namespace(x), self.required
         arrays: dict[str, Any] = {
-            name: xp.where(places >= 0, x[np.maximum(places, 0)], self.values[name].astype(x.dtype))
+            name: xp.where(places >= 0, x[np.maximum(places, 0)] * self._units(name), self.values[name])
             for name, places in self.places.items()
         }
         arrays |= {keyword: self.patterns[name] for name, keyword in PATTERNS.items() if name in arrays}
@@ -110,7 +119,7 @@ def _arrays(space: Space, start: Method, required: Requirements) -> tuple[Arrays
     if start.secondary_weights is not None or "secondary_weights" in (space.free or ()):
         arrays["secondary_weights"] = secondary[:, :, : s + 1], secondary_pattern[:, :, : s + 1]
     if required.embedded_order is not None:
-        inherit = space.structure is None and space.embedded_order is None
+        inherit = space.structure is None and start.embedded_weights is not None
         arrays["embedded_weights"] = main[:, -1], main_pattern[:, -1] if inherit else np.ones((n, s), bool)
         if start.embedded_secondary_weights is not None:
             arrays["embedded_secondary_weights"] = secondary[:, :, -1], np.tri(n, dtype=bool)
@@ -130,7 +139,7 @@ def _free_entries(space: Space, values: Arrays, patterns: Arrays) -> Arrays:
         for name, pattern in patterns.items()
     }
     # By default a stage that uses no evaluation stays where it is: usually at the start of the step.
-    uses = patterns["weights"].any(axis=(0, 2))
+    uses = np.asarray(patterns["weights"].any(axis=(0, 2)))
     if space.nodes is None and masks.get("nodes") is True:
         free["nodes"] &= uses[:-1]
     if masks.get("secondary_weights") is True:
@@ -141,11 +150,11 @@ def _free_entries(space: Space, values: Arrays, patterns: Arrays) -> Arrays:
 def _pin_nodes(space: Space, values: Arrays, free: Arrays) -> None:
     if space.nodes is None:
         return
-    if np.shape(space.nodes) != values["nodes"].shape:
+    if np.array(space.nodes, dtype=object).shape != values["nodes"].shape:
         raise ValueError(f"nodes needs a number or None for each of the {len(values['nodes'])} stages.")
     for stage, node in enumerate(space.nodes):
         if node is not None:
-            values["nodes"][stage], free["nodes"][stage] = node, False
+            values["nodes"][stage], free["nodes"][stage] = as_numbers(node, "A pinned node"), False
 
 
 def _pin_taylor_terms(values: Arrays, patterns: Arrays, free: Arrays, consistency: tuple[int, ...]) -> None:

@@ -1,6 +1,8 @@
 """`optimize`: an Optax optimiser that moves along the set where the order conditions hold."""
 
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +13,7 @@ from jaxtyping import Array, Float
 from tqdm.auto import tqdm
 
 from ..analysis.arguments import known
-from ..tableau.infinite import AnyMethod, InfiniteMethod, at_length
+from ..tableau.infinite import AnyMethod, InfiniteMethod
 from ..tableau.method import Method, positive_int
 from .chart import Chart, chart_around
 from .objectives import MethodFunction, as_objective
@@ -67,28 +69,32 @@ def optimize(
     if not isinstance(optimizer, optax.GradientTransformation):
         raise TypeError(f"optimizer must be an Optax optimiser such as optax.adam(0.01), not {optimizer!r}.")
 
+    advance = jax.jit(partial(_advance, make_step(chart, goal, optimizer)))
+
     @jax.jit
-    def polish(x: Vector, damping: Array) -> tuple[Vector, Array, Array]:
+    def polish(x: Vector, damping: Array) -> State:
         fit = project(chart.residuals, x, tolerance=POLISHED, damping=damping, steps=500)
-        return fit.x, largest(fit.residuals), goal(chart.method(fit.x))
+        return begin(fit.x, largest(fit.residuals), optimizer)
 
     with jax.enable_x64(True):
-        x, residual, value = polish(chart.coordinates(chart.values), 1e-1)
-        history = {"objective": np.array([value]), "residual": np.array([residual])}
-        if residual <= _feasible(x):
-            state = begin(x, residual, optimizer)
-            best, history = _run(make_step(chart, goal, optimizer), state, steps, progress)
-            x, residual, value = polish(np.asarray(best), 1e-6)
-        outcome = np.asarray(x), float(residual), float(value)
-    return conclude(chart, *outcome, history)
+        state = polish(chart.coordinates(chart.values), 1e-1)
+        feasible = bool(state.residual <= _feasible(state.x))
+        last, history = _run(advance, state, steps if feasible else 1, progress)
+        state = polish(last.best, 1e-6) if feasible else state
+        # The loop is compiled already, and its first entry is the objective where it starts.
+        _, end = _run(advance, state, 1, progress=False)
+    outcome = np.asarray(state.x), float(end["residual"][0]), float(end["objective"][0])
+    result = conclude(chart, *outcome, history)
+    if result.success and not np.isfinite(last.lowest):
+        return replace(result, success=False, message="The objective's gradient is not finite at the start.")
+    return result
 
 
 def _start(method: AnyMethod, space: Space) -> Method:
     if isinstance(method, InfiniteMethod) and space.n is None:
         raise ValueError("An InfiniteMethod has no length to optimise. Pass method.truncate(n), or n=.")
-    start = known(
-        at_length(method, space.n or getattr(method, "length", 1)), space.n or method.length, "optimize"
-    )
+    n = getattr(method, "length", 1) if space.n is None else space.n
+    start = known(method, n, "optimize")
     if space.stages not in (None, start.stages):
         raise ValueError(f"stages is {space.stages}, but the method has {start.stages}. Use search instead.")
     return start
@@ -154,28 +160,27 @@ def make_step(
     return step
 
 
+def _advance(step: Callable[[State], tuple[State, Array]], state: State, count: Array) -> tuple[State, Array]:
+    def body(k: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
+        state, entry = step(carry[0])
+        return state, carry[1].at[k].set(entry)
+
+    return jax.lax.fori_loop(0, count, body, (state, jnp.zeros((CHUNK, 2))))
+
+
 def _run(
-    step: Callable[[State], tuple[State, Array]], state: State, steps: int, progress: bool | None
-) -> tuple[Vector, dict[str, np.ndarray]]:
+    advance: Callable[..., tuple[State, Array]], state: State, steps: int, progress: bool | None
+) -> tuple[State, dict[str, np.ndarray]]:
     """The compiled loop, in chunks so that a bar and Ctrl-C need no callback."""
-
-    @jax.jit
-    def chunk(state: State, count: Array) -> tuple[State, Array]:
-        def body(k: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
-            state, entry = step(carry[0])
-            return state, carry[1].at[k].set(entry)
-
-        return jax.lax.fori_loop(0, count, body, (state, jnp.zeros((CHUNK, 2))))
-
     # Weak types in an optimiser's initial state would compile the loop twice.
     state, log = jax.tree.map(np.asarray, state), []
     hidden = None if progress is None else not progress
     with tqdm(total=steps, desc="optimize", unit="step", disable=hidden) as bar:
         for done in range(0, steps, CHUNK):
             count = min(CHUNK, steps - done)
-            state, entries = jax.tree.map(np.asarray, chunk(state, count))
+            state, entries = jax.tree.map(np.asarray, advance(state, count))
             log.append(entries[:count])
             bar.update(count)
             bar.set_postfix(objective=float(state.lowest))
     values, residuals = np.concatenate(log).T
-    return state.best, {"objective": values, "residual": residuals}
+    return state, {"objective": values, "residual": residuals}

@@ -23,7 +23,7 @@ def _shape(tree: Tree) -> tuple[int, Any]:
 
 @lru_cache(maxsize=16)
 def _sizes(grammar: Grammar, order: int) -> list[Float[np.ndarray, " trees"]]:
-    """`c / σ` for each tree; for one that stands for several of an autonomous problem, the 2-norm of theirs."""
+    """`c / σ` for each tree; for one that stands for several autonomous trees, the 2-norm of theirs."""
     autonomous = forest(Grammar(grammar.reads, time=False, taylor=True), order)
     if grammar.taylor:
         return [np.array([float(tree.coefficient / tree.symmetry) for tree in trees]) for trees in autonomous]

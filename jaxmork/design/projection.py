@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve, solve_triangular
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Float
 
 Vector = Float[Array, " unknowns"]
 Residuals = Callable[[Vector], Float[Array, " conditions"]]
@@ -61,10 +61,10 @@ def improve(function: Residuals, x: Vector, damping: Array) -> Fit:
 def project(function: Residuals, x: Vector, *, tolerance: float, damping: ArrayLike, steps: ArrayLike) -> Fit:
     """Move `x` a short way, to where no residual exceeds `tolerance`, in at most `steps` steps."""
 
-    def unfinished(carry: tuple[Int[Array, ""], Fit]) -> Array:
+    def unfinished(carry: tuple[int, Fit]) -> Array:
         return (carry[0] < steps) & (largest(carry[1].residuals) > tolerance)
 
-    def advance(carry: tuple[Int[Array, ""], Fit]) -> tuple[Int[Array, ""], Fit]:
+    def advance(carry: tuple[int, Fit]) -> tuple[int, Fit]:
         return carry[0] + 1, improve(function, carry[1].x, carry[1].damping)
 
     # The first step finds the residuals: evaluating them here would compile them once more.

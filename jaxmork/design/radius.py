@@ -1,6 +1,7 @@
 """Spectral radii and stability limits without eigenvalues, whose derivatives are infinite where they meet."""
 
 from collections.abc import Callable
+from functools import reduce
 
 import jax
 import jax.numpy as jnp
@@ -29,7 +30,7 @@ def log_radius(matrices: Inexact[Array, "points n n"]) -> Float[Array, " points"
         # The scale cancels from the result, so it needs no derivative.
         scale = jax.lax.stop_gradient(log_norm(power))
         power = power * jnp.exp(-scale)[None, None]
-        return sum(power[:, k, None] * power[None, k] for k in range(len(power))), share * scale
+        return reduce(jnp.add, (power[:, k, None] * power[None, k] for k in range(len(power)))), share * scale
 
     count = squarings(matrices.dtype)
     power, scales = jax.lax.scan(square, matrices, 0.5 ** jnp.arange(count, dtype=matrices.real.dtype))

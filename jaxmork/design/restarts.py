@@ -56,6 +56,8 @@ def search(
     """
     for name, count in {"restarts": restarts, "batch": batch, "steps": steps}.items():
         positive_int(count, name)
+    if not isinstance(seed, int | np.integer) or seed < 0:
+        raise ValueError(f"seed must be an integer from 0 up, but it is {seed!r}.")
     chart = _blank_chart(merge(space, fields))
     goal = None if objective is None else as_objective(objective)
     run = jax.jit(jax.vmap(partial(_descend, chart, goal, steps)))
@@ -151,7 +153,7 @@ def _descend(chart: Chart, goal: Objective | None, steps: int, x: Vector) -> tup
 
 
 def _steer(chart: Chart, goal: Objective, steps: int, x: Vector) -> Fit:
-    """A penalty method: least squares on the conditions and the objective, with ever less of the objective."""
+    """A penalty method: least squares on the conditions and the objective, with ever less of the latter."""
     unit = norm(steering(goal, chart.method(x))(chart.method(x))) + 1e-100
 
     def phase(carry: tuple[Vector, Array], pull: Array) -> tuple[tuple[Vector, Array], Fit]:

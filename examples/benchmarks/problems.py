@@ -60,7 +60,7 @@ class Problem:
         """The final state: exact, or from SciPy at about its tightest tolerance."""
         if self.periodic:
             return np.asarray(flat(self.y0))
-        return (self.scipy(1e-12, 1e-13) if self.stiff else self.scipy(2.3e-14, 1e-15)).y[:, -1]
+        return (self.scipy(1e-11, 1e-11) if self.stiff else self.scipy(2.3e-14, 1e-15)).y[:, -1]
 
 
 def flat(tree):
@@ -127,6 +127,26 @@ def fourth_order():
         return load * jnp.cos(4 * t) - 0.05 * y[0] - 0.05 * y[0] ** 3
 
     return Problem("Fourth order", f, jm.Jet(*jnp.array([1.0, 0.0, -16.0, 0.0])), 10.0, jnp.array(256.0))
+
+
+def third_order_long():
+    """A third-order Airy equation. Like every long solution of such an equation, it grows as it oscillates."""
+    return Problem(
+        "Third order, long",
+        lambda t, y, k: -k * t * y[0],
+        jm.Jet(*jnp.array([1.0, 0.0, 0.0])),
+        60.0,
+        jnp.array(1.0),
+    )
+
+
+def fourth_order_long():
+    """A beam on a foundation of periodic stiffness."""
+
+    def f(t, y, k):
+        return -(k + jnp.cos(t)) * y[0]
+
+    return Problem("Fourth order, long", f, jm.Jet(*jnp.array([1.0, 0.0, 0.0, 0.0])), 150.0, jnp.array(2.0))
 
 
 def arenstorf():
@@ -247,7 +267,7 @@ def beam(points=200):
     return Problem("Damped beam", f, y0, 5.0, jnp.array(0.01), stiff=True)
 
 
-READS_Y = (kepler, pleiades, chain, third_order, fourth_order)
+READS_Y = (kepler, pleiades, chain, third_order, third_order_long, fourth_order, fourth_order_long)
 READS_ALL = (arenstorf, duffing, sixth_order, mixed_order, lorenz)
 GRADIENT = (kepler, pleiades, chain, neural)
 STIFF = (van_der_pol, robertson, hires, beam)

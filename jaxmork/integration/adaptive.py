@@ -95,7 +95,7 @@ class AdaptiveMarch(March):
         """Accept or reject the step, and propose the next."""
         converged, retry, size = trial.stages.converged, pace.trouble > 0, lax.stop_gradient(stretch.size)
         accepted = (error <= 1) & converged if self.guide is None else converged | retry
-        factor, history = next_factor(error, size, pace.history, retry, self.order)
+        factor, history = next_factor(error, size, pace.history, retry, self.order, self.stepper.safety)
         proposal = size * self.stepper.adjust(trial, factor)
         # A step that was cut short by a knot says little about the next, and f may change there.
         proposal = jnp.where(accepted & arrives, jnp.maximum(proposal, pace.size), proposal)

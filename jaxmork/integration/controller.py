@@ -1,6 +1,7 @@
 """The size of the next step, and of the first. Neither knows an absolute scale of time."""
 
 import math
+from functools import reduce
 from typing import NamedTuple
 
 import jax
@@ -13,10 +14,9 @@ from ..stepping.stages import Interval
 from ..stepping.stepper import MAX_GROWTH
 from ..stepping.tolerance import Tolerance
 
-SAFETY = 0.85
 MIN_FACTOR = 0.2
-INTEGRAL_GAIN = 0.8
-PROPORTIONAL_GAIN = 0.1
+INTEGRAL_GAIN = 0.9
+PROPORTIONAL_GAIN = 0.2
 LOG_FLOOR = -9.0
 
 
@@ -33,6 +33,7 @@ def next_factor(
     history: History,
     retry: Bool[Array, ""],
     order: int,
+    safety: float,
 ) -> tuple[Float[Array, ""], History]:
     """By how much to scale a step of this size and error, for an estimate that falls as `size^(order + 1)`.
 
@@ -44,7 +45,7 @@ def next_factor(
     log_error = 0.5 * jnp.log(mean_square.astype(single))
     floored = jnp.maximum(log_error, LOG_FLOOR)
     aim, trend = (
-        math.log(SAFETY) - log_error * (1 / k),
+        math.log(safety) - log_error * (1 / k),
         (history.log_error.astype(single) - floored) * (1 / k),
     )
     steady = INTEGRAL_GAIN * aim + PROPORTIONAL_GAIN * trend
@@ -68,7 +69,7 @@ def first_size(
     def norm(x: Ranks) -> Array:
         # Entries that have no scale yet (zero, with atol=0) are left out; the controller will correct for them.
         ratios = jax.tree.map(lambda a, s: jnp.where(s > tiny, abs(a) / s, 0), x, tolerance.scale(y, y))
-        return jnp.stack([r.max(initial=0) for r in jax.tree.leaves(ratios)]).max()
+        return reduce(jnp.maximum, [r.max(initial=0) for r in jax.tree.leaves(ratios)])
 
     tiny = 2 * jnp.finfo(room.h.dtype).tiny
     length = jnp.where(jnp.isfinite(room.h), abs(room.h), 1)

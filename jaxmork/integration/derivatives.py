@@ -24,6 +24,9 @@ from jax.extend.core import Primitive, unmapped_aval
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Bool, PyTree
 
+from ..state.vectors import along
+from ..stepping.control_flow import on_one_mesh
+
 Arrays = list[Array]
 Mask = tuple[bool, ...]
 
@@ -231,7 +234,7 @@ def spoil(tree: PyTree, bad: Bool[Array, " *leading"]) -> PyTree:
     """NaN where `bad`, in the values and in any derivative that uses them; other derivatives are unharmed."""
 
     def leaf(x: Array) -> Array:
-        factor = jnp.where(bad, jnp.nan, 1).astype(x.real.dtype)
-        return _run(_SPOIL, False, [x, factor.reshape(bad.shape + (1,) * (x.ndim - bad.ndim))]).y[0]
+        factor = jnp.where(bad, jnp.nan, 1).astype(x.dtype)
+        return _run(_SPOIL, False, on_one_mesh([x, along(factor, x)])).y[0]
 
     return jax.tree.map(leaf, tree)

@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..state.layout import Layout, Ranks, Slope
+from ..state.vectors import stack
 from ..stepping.control_flow import select, while_any
 from ..stepping.field import Traced, trace
 from ..stepping.piece import Piece, evaluate
@@ -93,7 +94,7 @@ class Watch(eqx.Module):
         vertex = 0.5 - 2 * jnp.diff(g) / (curvature[:-1] + curvature[1:])
         inner = grid[:-1] + jnp.where((vertex > 0) & (vertex < 1), vertex, 0.5) / SAMPLES
         theta, g = (
-            jnp.append(jnp.stack([outer[:-1], extra], axis=1), outer[-1])
+            jnp.append(stack([outer[:-1], extra], axis=1), outer[-1])
             for outer, extra in ((grid, inner), (g, self.values(span, piece, inner)))
         )
         rises, falls = (g[:-1] < 0) & (g[1:] >= 0), (g[:-1] > 0) & (g[1:] <= 0)
@@ -105,7 +106,7 @@ class Watch(eqx.Module):
     ) -> "Hits":
         """Each hit in the first `count` recorded steps. `blank` is a harmless piece for the unused slots."""
         parts = crossings.crossed.shape[1]
-        recorded = jnp.arange(len(pieces.start)) < count
+        recorded = jnp.arange(len(pieces.start), dtype=jnp.int32) < count
         seen = jnp.cumsum((crossings.crossed & recorded[:, None]).ravel(), dtype=jnp.int32)
 
         def hit(number: Int[Array, ""]) -> tuple[Array, Ranks, Array]:

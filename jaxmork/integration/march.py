@@ -9,6 +9,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..state.layout import Ranks, Slope
+from ..state.vectors import some
 from ..stepping.control_flow import if_any, while_any
 from ..stepping.field import Traced
 from ..stepping.piece import Piece
@@ -131,7 +132,7 @@ class March(eqx.Module):
         flags = [
             n > (0 if w.terminal else w.capacity) for n, w in zip(control.hits, self.watches, strict=True)
         ]
-        return jnp.stack([*flags, control.lost_track]).any() if flags else jnp.array(False)  # type: ignore[list-item]
+        return some([*flags, control.lost_track] if flags else [])
 
     def slots(self, control: Control) -> Yield:
         """Where the next step's output belongs. It stays there only if the slot has moved on afterwards."""
@@ -202,7 +203,7 @@ class March(eqx.Module):
         ]
         if found:
             crossed = [(accepted & crossings.crossed.any()).astype(jnp.int32) for crossings, _ in found]
-            undefined = accepted & jnp.stack([flag for _, flag in found]).any()
+            undefined = accepted & some(flag for _, flag in found)
             hits = tuple(map(jnp.add, control.hits, crossed))
             control = control._replace(hits=hits, lost_track=control.lost_track | undefined)  # type: ignore[operator]
         return Attempt(
@@ -218,10 +219,6 @@ class March(eqx.Module):
             self.field, self.interval(before, stretch), state.y, state.first, after.memory
         )
         new = self.advance(state, stages)
-        counters = jax.tree.leaves(((before.cursor, before.hits), (after.cursor, after.hits)))
-        moved = [
-            a != b
-            for a, b in zip(counters[: len(counters) // 2], counters[len(counters) // 2 :], strict=True)
-        ]
-        piece, _ = self._piece(stages, new.y, stretch, jnp.stack([*moved, jnp.array(self.dense)]).any())
+        moved = jax.tree.map(jnp.not_equal, (before.cursor, before.hits), (after.cursor, after.hits))
+        piece, _ = self._piece(stages, new.y, stretch, jnp.asarray(self.dense | some(jax.tree.leaves(moved))))
         return new, self._output(stretch, new.y, piece), piece

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from ..state.layout import Ranks
+from ..stepping.control_flow import on_one_mesh, varying_axes
 from .buffers import Packing
 from .derivatives import Arrays, Mask, Run, merge, run_differentiably
 from .events import Crossings
@@ -53,7 +54,7 @@ class _LoopProgram:
             # These outputs are indexed by step, so a derivative must take the very same steps. A controller
             # that was compiled again could round differently.
             ends = loop.records.steps[0] if march.saves_steps else loop.records.dense.end  # type: ignore[index,union-attr]
-            guide = [jnp.where(jnp.arange(len(ends)) < control.index, ends, jnp.inf)]
+            guide = [jnp.where(jnp.arange(len(ends), dtype=jnp.int32) < control.index, ends, jnp.inf)]
         return Run(y, (control, loop.crossings), guide, tape)
 
     def push(self, x: Arrays, guide: Arrays) -> Arrays:
@@ -72,6 +73,11 @@ class _LoopProgram:
         count = len(jax.tree.leaves(numbered_march))
         chosen = tuple(flag and i < count and i not in (knots, save_at) for i, flag in enumerate(wanted))
         parameters, zeros = list(compress(x, chosen)), [jnp.zeros_like(leaf) for leaf in x]
+        if any(varying_axes(parameter) != varying_axes(carry.state) for parameter in parameters):
+            raise ValueError(
+                "Under shard_map, f closes over a replicated value that is differentiated and that enters a "
+                "cond, a loop or a custom derivative together with the state. Pass that value in args instead."
+            )
         outputs = jax.tree.unflatten(self.outputs, cotangent)
         start = Cotangents(
             jax.tree.map(jnp.zeros_like, carry.state)._replace(y=outputs.y),
@@ -93,7 +99,7 @@ def integrate(
     march: March, carry: Carry, report: Callable[[March, Control, Control], Any] | None
 ) -> tuple[Outputs, Control, tuple[Crossings, ...]]:
     """Run the loop, differentiably."""
-    x, inputs = jax.tree.flatten((march, carry))
+    x, inputs = jax.tree.flatten(on_one_mesh((march, carry)))
     program = _LoopProgram(inputs, report)
     y, (control, crossings) = run_differentiably(program, x)
     return jax.tree.unflatten(program.outputs, y), control, crossings

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from ..state.layout import Layout, Ranks
+from ..state.vectors import every
 from ..stepping.tolerance import Tolerance
 from ..tableau.arrays import is_traced
 from .events import Event
@@ -40,6 +41,7 @@ class Settings(NamedTuple):
     saves_steps: bool
     dense: bool
     progress: bool
+    very_tight: bool
 
 
 def as_times(times: Any, what: str) -> Any:
@@ -118,7 +120,7 @@ def faults(numbers: Numbers, eps: float, open_ended: bool) -> dict[Status, Any]:
         found[Status.BAD_SAVE_TIMES] = ~(inside.all() & (direction * jnp.diff(ts) >= 0).all())
     sizes = [size > 0 for size in (numbers.first_step, numbers.max_step) if size is not None]
     if sizes:
-        found[Status.BAD_STEP_SIZE] = ~jnp.stack(sizes).all()
+        found[Status.BAD_STEP_SIZE] = ~every(sizes)
     return found
 
 
@@ -134,7 +136,7 @@ def tolerance_fault(tolerance: Tolerance, y: Ranks) -> Any:
         ).all()
         for atol, x in zip(jax.tree.leaves(tolerance.atol), jax.tree.leaves(y), strict=True)
     ]
-    return ~jnp.stack([(rtol == 0) | ((rtol >= eps / 2) & (rtol < jnp.inf)), *sound]).all()
+    return ~every([(rtol == 0) | ((rtol >= eps / 2) & (rtol < jnp.inf)), *sound])
 
 
 def first_fault(found: dict[Status, Any]) -> Int[Array, ""]:

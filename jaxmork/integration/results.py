@@ -128,7 +128,11 @@ def conclude(
     broken, count = failed(status), jnp.where(fault > 0, 0, march.accepted(control))
     ys = None
     if ts is not None:
-        unused = (jnp.arange(len(ts)) >= control.cursor) | (march.save_at[: len(ts)] > reach) | (fault > 0)  # type: ignore[operator,index]
+        unused = (
+            (jnp.arange(len(ts), dtype=jnp.int32) >= control.cursor)
+            | (march.save_at[: len(ts)] > reach)
+            | (fault > 0)
+        )  # type: ignore[operator,index]
         ys = _blank_where(unused, jax.tree.map(lambda x: x[: len(ts)], outputs.saved), broken)  # type: ignore[arg-type]
     elif march.saves_steps:
         ts, ys, unused = _steps(

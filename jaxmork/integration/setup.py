@@ -89,7 +89,7 @@ def compiled_solve(frozen: PyTree, settings: Settings) -> Solution:
     watches = tuple(Watch.of(event, args, layout, numbers.t0, y) for event in events)
     adaptive = settings.steps is None and numbers.mesh is None
     if isinstance(method, str):
-        method = choose(method, field.reads, layout.real)
+        method = choose(method, layout.order, field.reads, layout.real, settings.very_tight)
     interpolates = settings.dense or bool(watches) or numbers.ts is not None
     stepper, order = assemble(
         method,

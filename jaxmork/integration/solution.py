@@ -30,7 +30,9 @@ class Dense(eqx.Module):
     def __call__(self, t: Float[Array, " *times"]) -> PyTree:
         span, t = self.span, self.layout.cast(t)
         margin = slack(span.t0, span.t1, float(jnp.finfo(t.dtype).eps))
-        ends = jnp.where(jnp.arange(len(self.pieces.end)) < self.count, self.pieces.end, jnp.inf)
+        ends = jnp.where(
+            jnp.arange(len(self.pieces.end), dtype=jnp.int32) < self.count, self.pieces.end, jnp.inf
+        )
         # Steps of no length at the start have no slope to offer, so they are skipped where there are others.
         lowest = jnp.minimum((ends == 0).sum(dtype=jnp.int32), self.count - 1)
 

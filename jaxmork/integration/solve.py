@@ -14,6 +14,7 @@ from ..stepping.solvers import StageSolver
 from ..tableau.arrays import is_traced
 from ..tableau.infinite import AnyMethod
 from ..tableau.method import positive_int
+from .choice import is_very_tight
 from .derivatives import spoil
 from .events import Event
 from .request import Numbers, Settings, as_events, as_times, split_steps
@@ -105,7 +106,10 @@ def solve(
     if max_steps is not None:
         max_steps = min(positive_int(max_steps, "max_steps"), 2**31 - 1)
     stores = steps is None and (saves_steps or dense)
-    settings = Settings(count, max_steps if stores else None, saves_steps, bool(dense), bool(progress))
+    very_tight = isinstance(method, str) and method == "auto" and steps is None and is_very_tight(rtol)
+    settings = Settings(
+        count, max_steps if stores else None, saves_steps, bool(dense), bool(progress), very_tight
+    )
     jumps = as_times(
         [jumps] if isinstance(jumps, int | float | jax.Array) and np.ndim(jumps) == 0 else jumps, "jumps"
     )

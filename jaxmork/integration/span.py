@@ -2,10 +2,12 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from ..state.vectors import stack
 from ..stepping.control_flow import with_gradient_of
 
 
@@ -52,6 +54,9 @@ def row(array: Array, index: Int[Array, ""], size: int) -> Array:
     """`array[index : index + size]`. An array of that size needs no index, which under `vmap` saves a gather."""
     if len(array) == size:
         return array
+    if jax.typeof(index).sharding.mesh.explicit_axes:
+        # JAX cannot gather from an unmapped array at explicitly sharded indices. XLA drops this select.
+        array = jnp.where(index >= 0, array, array)
     return lax.dynamic_slice_in_dim(array, index, size, allow_negative_indices=False)
 
 
@@ -62,7 +67,7 @@ def _limits(span: Span, jumps: Float[Array, " jumps"]) -> Float[Array, "jumps+1 
     nudge = span.direction * jnp.where(jnp.isfinite(jumps), jnp.maximum(abs(jumps) * info.eps, info.tiny), 0)
     starts = jnp.concatenate([span.t0[None], jumps + nudge])
     ends = jnp.concatenate([jumps - nudge, span.t1[None]])
-    limits = jnp.where(span.direction > 0, jnp.stack([starts, ends], 1), jnp.stack([ends, starts], 1))
+    limits = jnp.where(span.direction > 0, stack([starts, ends], 1), stack([ends, starts], 1))
     return jnp.clip(limits, jnp.minimum(span.t0, span.t1), jnp.maximum(span.t0, span.t1))
 
 

@@ -1,7 +1,10 @@
 """Linear algebra on the groups of a state."""
 
-from collections.abc import Sequence
+import operator
+from collections.abc import Iterable, Sequence
+from functools import reduce
 from math import prod
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -39,3 +42,18 @@ def mix(matrix: Float[Array | np.ndarray, "rows terms"], terms: Array | Sequence
     """`matrix @ terms` as scaled sums: accelerators round the inputs of a true product to fewer bits."""
     rows = [terms[i][None] for i in range(matrix.shape[1])]
     return total([along(matrix[:, i].astype(x.dtype), x) * x for i, x in enumerate(rows)])
+
+
+def stack(arrays: Sequence[Array], axis: int = 0) -> Array:
+    """`jnp.stack`, whose batching rule fails on a mix of mapped and unmapped arrays with explicit sharding."""
+    return jnp.concatenate([jnp.expand_dims(x, axis) for x in arrays], axis=axis)
+
+
+def every(flags: Iterable[Any]) -> Any:
+    """`all` for traced booleans."""
+    return reduce(operator.and_, flags, np.True_)
+
+
+def some(flags: Iterable[Any]) -> Any:
+    """`any` for traced booleans."""
+    return reduce(operator.or_, flags, np.False_)

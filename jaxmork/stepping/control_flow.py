@@ -52,9 +52,21 @@ def select(condition: Bool[Array, ""], chosen: T, otherwise: T) -> T:
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, otherwise)
 
 
+def on_one_mesh(tree: T) -> T:
+    """Give constants the explicit mesh of the other leaves, without which `vmap` cannot batch them in a loop."""
+    meshes = [jax.typeof(x).sharding.mesh for x in jax.tree.leaves(tree)] + [jax.sharding.get_abstract_mesh()]
+    mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
+    if mesh is None:
+        return tree
+    replicated = jax.sharding.NamedSharding(mesh, jax.sharding.PartitionSpec())
+    return jax.tree.map(
+        lambda x: jax.reshard(x, replicated) if jax.typeof(x).sharding.mesh.empty else x, tree
+    )
+
+
 def while_any(running: Callable[[T], Bool[Array, ""]], body: Callable[[T], T], start: T) -> T:
     """Repeat `body` while any member of the batch is running."""
-    axes = varying_axes(start)
+    axes, start = varying_axes(start), on_one_mesh(start)
     return lax.while_loop(lambda c: batch_max(running(c)), lambda c: vary(body(c), axes), vary(start, axes))
 
 

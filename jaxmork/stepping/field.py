@@ -12,6 +12,10 @@ from jaxtyping import Array, Float, PyTree
 
 from ..state.layout import Layout, Ranks, Slope
 from .control_flow import vary, varying_axes
+from .hoisting import hoist
+
+LARGE_PRODUCT = 2**14
+"""From this many entries on, reading a matrix dominates its product with a vector, so batching stages pays."""
 
 
 class Traced(eqx.Module):
@@ -20,7 +24,7 @@ class Traced(eqx.Module):
     constants: list[Array]
     run: Callable[..., list[Array]] = eqx.field(static=True)
     read: tuple[tuple[bool, ...], ...] = eqx.field(static=True)
-    has_products: bool = eqx.field(static=True)
+    has_large_products: bool = eqx.field(static=True)
 
     def __call__(self, t: Float[Array, ""], y: Ranks) -> Slope:
         axes = varying_axes((t, y))
@@ -32,10 +36,13 @@ class Traced(eqx.Module):
         return frozenset(rank for used in self.read for rank, flag in enumerate(used, 1) if flag)
 
 
-def _has_products(jaxpr: Any) -> bool:
+def _has_large_products(jaxpr: Any) -> bool:
     return any(
-        equation.primitive.name in ("dot_general", "conv_general_dilated")
-        or any(map(_has_products, jaxprs_in_params(equation.params)))
+        (
+            equation.primitive.name in ("dot_general", "conv_general_dilated")
+            and max(operand.aval.size for operand in equation.invars) >= LARGE_PRODUCT
+        )
+        or any(map(_has_large_products, jaxprs_in_params(equation.params)))
         for equation in jaxpr.eqns
     )
 
@@ -47,13 +54,15 @@ def trace(function: Callable[[Array, Ranks], Slope], t: Float[Array, ""], y: Ran
     `cond` and `scan`, and keeps every input of an operation that it cannot see through.
     """
     closed = jax.make_jaxpr(function)(t, y)
+    if varying_axes(t) and any(varying_axes(x) != varying_axes(t) for x in closed.consts):
+        closed = hoist(closed, jax.tree.leaves((t, y)))
     _, used = dce_jaxpr(closed.jaxpr, [True] * len(closed.out_avals))
     inputs, tree = jax.tree.flatten(y)
     return Traced(
         list(closed.consts),
         jax.jit(partial(jax.core.eval_jaxpr, closed.jaxpr)),
         jax.tree.unflatten(tree, used[-len(inputs) :]),
-        _has_products(closed.jaxpr),
+        _has_large_products(closed.jaxpr),
     )
 
 

@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..state.layout import SMALL, Ranks, Slope
-from ..state.vectors import along, mix, ravel, total, unravel
+from ..state.vectors import along, every, mix, ravel, stack, total, unravel
 from ..tableau.digraph import Block
 from .control_flow import once, with_gradient_of
 from .field import Traced
@@ -55,14 +56,14 @@ def _is_zero(weight: Any) -> bool:
 
 
 def _stack(trees: Sequence[Any]) -> Any:
-    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *trees)
+    return jax.tree.map(lambda *leaves: stack(leaves), *trees)
 
 
 def as_array(weights: np.ndarray, dtype: Any) -> Array | np.ndarray:
     """Entries of a `Table` as an array of numbers."""
     if all(isinstance(weight, float) for weight in weights.flat):
         return weights.astype(dtype)
-    return jnp.stack([jnp.asarray(weight, dtype) for weight in weights.flat]).reshape(weights.shape)
+    return stack([jnp.asarray(weight, dtype) for weight in weights.flat]).reshape(weights.shape)
 
 
 class Stages:
@@ -72,48 +73,52 @@ class Stages:
         self.plan, self.table, self.known = scheme.plan, scheme.table(), scheme.traced is None
         self.field, self.interval, self.y = field, interval, y
         self.powers = {k: interval.h**k for k in range(len(self.table.main) + 1)}
-        self._stacked_powers: dict[tuple[int, ...], Array] = {}
+        self._powers_by_rank: dict[Any, Array] = {}
+        self._repeats: dict[Any, Array] = {}
         self.evaluations: dict[int, Slope] = {}
         self.roots: list[Root] = []
         self.num_evals: Any = 0
 
-    def _scaled(self, weights: np.ndarray, x: Array) -> Array:
-        """`x` times one weight, or times each of several along a new leading axis."""
-        if len(weights) == 1:
-            return weights[0] * x
-        return along(as_array(weights, x.dtype), x[None]) * x[None]
-
-    def _power(self, exponents: tuple[int, ...], x: Array) -> Array:
-        """`h` to each exponent, shaped like the weights in `_scaled`."""
-        if exponents not in self._stacked_powers:
-            powers = [self.powers[max(k, 0)] for k in exponents]
-            self._stacked_powers[exponents] = powers[0] if len(powers) == 1 else jnp.stack(powers)
-        power = self._stacked_powers[exponents]
-        return power if len(exponents) == 1 else along(power, x[None])  # type: ignore[return-value]
+    def _repeated(self, x: Array, count: int) -> Array:
+        """`x` for each of `count` ranks. Sharing the copy leaves reverse mode one sum over ranks, not many."""
+        if count == 1:
+            return x
+        if (id(x), count) not in self._repeats:
+            self._repeats[id(x), count] = lax.broadcast(x, (count,))
+        return self._repeats[id(x), count]
 
     def _terms(self, row: int, group: int, ranks: tuple[int, ...], eager: bool) -> list[Array]:
         """The terms of `Y[row, N] − y[N]` that the evaluations so far give. Zero weights cost nothing.
 
         With `eager` the newest evaluation is a term of its own, so that the rest need not wait for it.
         """
-        index, column = [rank - 1 for rank in ranks], self.y[group]
+        index, column, count = [rank - 1 for rank in ranks], self.y[group], len(ranks)
         main, secondary = self.table.main[index, row], self.table.secondary[index, :, row]
+
+        def by_rank(values: Any) -> Any:
+            return values[0] if count == 1 else along(as_array(values, column[0].dtype), column[0][None])
+
+        def power(k: int) -> Any:
+            """`h^(N − k)`"""
+            if (ranks, k) not in self._powers_by_rank:
+                powers = [self.powers[max(rank - k, 0)] for rank in ranks]
+                self._powers_by_rank[ranks, k] = powers[0] if count == 1 else stack(powers)
+            found = self._powers_by_rank[ranks, k]
+            return found if count == 1 else along(found, column[0][None])
+
         terms = [
-            self._power(tuple(rank - k for rank in ranks), x) * self._scaled(secondary[:, k - 1], x)
+            (power(k) * by_rank(secondary[:, k - 1])) * self._repeated(x, count)
             for k, x in enumerate(column, 1)
             if not all(map(_is_zero, secondary[:, k - 1]))
         ]
         used = [
-            (main[:, i], F[group]) for i, F in self.evaluations.items() if not all(map(_is_zero, main[:, i]))
+            (by_rank(main[:, i]), self._repeated(F[group], count))
+            for i, F in self.evaluations.items()
+            if not all(map(_is_zero, main[:, i]))
         ]
         newest = [used.pop()] if eager and used else []
-        power = self._power(ranks, column[0])
-        if used:
-            terms.append(power * total([self._scaled(weights, F) for weights, F in used]))
-        for weights, F in newest:
-            factor = weights[0] if len(ranks) == 1 else along(as_array(weights, F.dtype), F[None])
-            terms.append((power * factor) * (F if len(ranks) == 1 else F[None]))
-        return terms
+        older = [power(0) * total([weights * F for weights, F in used])] if used else []
+        return terms + older + [(power(0) * weights) * F for weights, F in newest]
 
     def _bundles(self, group: int, ranks: Sequence[int]) -> list[tuple[int, ...]]:
         """The ranks of a small group are summed as one array: fewer operations compile and run faster."""
@@ -149,19 +154,19 @@ class Stages:
         inputs = [list(column) for column in self.y]
         for g, (column, read) in enumerate(zip(self.y, self.field.read, strict=True)):
             for ranks in self._bundles(g, [rank for rank, flag in enumerate(read, 1) if flag]):
-                start = column[ranks[0] - 1] if len(ranks) == 1 else jnp.stack([column[k - 1] for k in ranks])
+                start = column[ranks[0] - 1] if len(ranks) == 1 else stack([column[k - 1] for k in ranks])
                 value = once(total([start, *self._terms(stage, g, ranks, eager=True)]))
                 for rank, x in zip(ranks, [value] if len(ranks) == 1 else jnp.unstack(value), strict=True):
                     inputs[g][rank - 1] = x
         return tuple(map(tuple, inputs))
 
     def _times(self, stages: Sequence[int]) -> Float[Array, " stages"]:
-        return jnp.stack([self.interval.at(self.table.nodes[j]) for j in stages])
+        return stack([self.interval.at(self.table.nodes[j]) for j in stages])
 
     def _evaluate(self, stages: Sequence[int]) -> None:
         """Explicit stages that do not need each other. Batching pays where it widens a matrix product."""
         self.num_evals += len(stages)
-        if len(stages) > 1 and self.field.has_products:
+        if len(stages) > 1 and self.field.has_large_products:
             batch = jax.vmap(self.field)(self._times(stages), _stack([self._input(j) for j in stages]))
             self.evaluations |= {j: tuple(x[i] for x in batch) for i, j in enumerate(stages)}
         else:
@@ -202,11 +207,10 @@ class Stages:
 
     @property
     def converged(self) -> Any:
-        """Whether every implicit block was solved; the Python `True` if there is none."""
-        return jnp.stack([root.converged for root in self.roots]).all() if self.roots else True
+        """Whether every implicit block was solved."""
+        return every(root.converged for root in self.roots)
 
 
 def all_finite(y: Ranks) -> Bool[Array, ""]:
     """Whether no entry is NaN or infinite."""
-    flags = [jnp.isfinite(total(column)).all() for column in y]
-    return flags[0] if len(flags) == 1 else jnp.stack(flags).all()
+    return every(jnp.isfinite(total(column)).all() for column in y)

@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ..state.layout import Ranks, Slope
-from ..state.vectors import mix, ravel
+from ..state.vectors import mix, ravel, stack
 from ..tableau.digraph import Block
 from .field import Traced
 from .interpolant import Interpolant
@@ -53,6 +53,11 @@ class Stepper(eqx.Module):
         """The implicit blocks, in the order in which they are solved."""
         return [b for group in self.scheme.plan.groups for b in group if b in self.scheme.plan.implicit]
 
+    @property
+    def safety(self) -> float:
+        """The share of the largest acceptable step to aim for. High orders get rejected easily."""
+        return 0.75
+
     def blank_memory(self, field: Traced, t: Array, y: Ranks) -> Memory | None:
         if not self.blocks:
             return None
@@ -76,7 +81,7 @@ class Stepper(eqx.Module):
             for other in np.delete(nodes, i):
                 column = column * ((targets - float(other)) * float(1 / (node - other)))
             columns.append(column)
-        return mix(jnp.stack(columns, axis=1), last)
+        return mix(stack(columns, axis=1), last)
 
     def attempt(
         self,

@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..state.layout import Ranks, Slope
-from ..state.vectors import mix, ravel, unravel
+from ..state.vectors import mix, ravel, stack, unravel
 from ..tableau.digraph import Block
 from . import shifted
 from .control_flow import if_any, select, while_any
@@ -108,6 +108,10 @@ class StiffStepper(Stepper):
     splitting: Splitting = eqx.field(static=True)
     adaptive: bool = eqx.field(static=True)
 
+    @property
+    def safety(self) -> float:
+        return 0.85
+
     def _keeps_matrices(self, y: Ranks) -> bool:
         """Tiny matrices cost less to rebuild than to keep track of, and a fixed step has no second chance."""
         return self.adaptive and self.solver.linear_solver is None and _by_rank(y, 1, 0).size > TINY_SYSTEM  # type: ignore[union-attr]
@@ -163,7 +167,7 @@ class StiffStepper(Stepper):
         reach = abs(h) * max(map(abs, self.splitting.eigenvalues))
         ranks = range(1, max(map(len, y)) + 1)
         weights = [reach**rank / _by_rank(scale, rank, np.inf) for rank in ranks]
-        weight = jnp.stack(weights).max(axis=0)[None]
+        weight = stack(weights).max(axis=0)[None]
 
         def running(c: _Iterate) -> Bool[Array, ""]:
             return ~(c.converged | c.hopeless)

@@ -1,0 +1,114 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxmork as jm
+from tests.support import TIGHT, close, decay, method, pendulum, spring
+
+
+def test_backward_time():
+    close(jm.solve(lambda t, y, _: y[0], (0, -2), jm.Jet(1.0, 1.0, 1.0), **TIGHT).y, [np.exp(-2)] * 3, 1e-9)
+
+
+@pytest.mark.parametrize("scale", [1e-12, 1e12])
+def test_time_has_no_absolute_scale(scale):
+    sol, unit = (jm.solve(decay, (0, tau), 1.0, 1 / tau, **TIGHT) for tau in (scale, 1.0))
+    close(sol.y, np.exp(-1), 1e-10)
+    assert sol.stats == unit.stats
+
+
+def test_steps_finer_than_the_spacing_of_t0():
+    close(jm.solve(lambda t, y, _: 1 / y, (1000, 1002), 1e-10, **TIGHT).y, 2.0, 1e-8)
+
+
+def test_float32_time():
+    sol = jm.solve(lambda t, y, _: 1.0, (1e7, 1e7 + 1e5), jnp.float32(0))
+    assert sol.t == np.float32(1e7 + 1e5)
+    np.testing.assert_allclose(sol.y, 1e5, rtol=1e-5)
+
+
+def test_a_long_benign_run():
+    close(jm.solve(spring, (0, 40000 * np.pi), jm.Jet(1.0, 0.0), 1.0, **TIGHT).y, (1.0, 0.0), 1e-6)
+
+
+@pytest.mark.parametrize("name", ["Midpoint", "MORK4b", "GaussJacobi4"])
+def test_a_method_without_an_estimate_adapts_by_step_doubling(name):
+    def solve(**options):
+        return jm.solve(pendulum, (0, 3), jm.Jet(1.0, 0.5), 0.1, **options)
+
+    exact = solve(rtol=1e-13, atol=1e-13).y
+    sol = solve(method=method(name), rtol=1e-7, atol=1e-7, ts="steps")
+    close(sol.y, exact, 1e-7 * int(sol.stats["num_steps"]))
+    ts = np.asarray(sol.ts)
+    halves = np.append(np.stack([ts[:-1], (ts[:-1] + ts[1:]) / 2], axis=1), 3)
+    close(sol.y, solve(method=method(name), steps=halves).y, 1e-13)
+
+
+def test_an_unlabelled_pair_behaves_like_the_labelled_one():
+    labelled = jm.methods.Tsit5()
+    bare = jm.Method(labelled.nodes, labelled.weights, embedded_weights=labelled.embedded_weights)
+    first, second = (jm.solve(pendulum, (0, 3), jm.Jet(1.0, 0.5), 0.1, method=m) for m in (labelled, bare))
+    assert first.stats == second.stats and second.method == "unnamed"
+    assert first.stats["num_evals"] == 6 * first.stats["num_steps"] + 2
+
+
+def test_num_evals_counts_the_calls_of_f():
+    calls = []
+
+    def f(t, y, _):
+        jax.debug.callback(lambda: calls.append(1))
+        return -y[0]
+
+    sol = jm.solve(f, (0, 9), jm.Jet(1.0, 0.0), ts=[1.0, 8.0], first_step=9.0)
+    jax.effects_barrier()
+    assert sol.stats["num_rejected_steps"] > 0 and sol.stats["num_evals"] == len(calls)
+
+
+def test_step_sizes_can_be_bounded():
+    sizes = np.diff(jm.solve(decay, (0, -1), 1.0, 1.0, first_step=1e-3, max_step=0.07, ts="steps").ts)
+    close(sizes[0], -1e-3, 1e-15)
+    close(abs(sizes).max(), 0.07, 1e-15)
+
+
+def test_atol_may_be_a_prefix_of_the_state():
+    def f(t, y, _):
+        return {"fast": -100 * y["fast"][0], "slow": -y["slow"]}
+
+    y0 = {"fast": jm.Jet(1e-9, 0.0), "slow": 1.0}
+    coarse, fine = (jm.solve(f, (0, 3), y0, rtol=1e-6, atol={"fast": a, "slow": 1e-6}) for a in (1e-6, 1e-16))
+    np.testing.assert_allclose(fine.y["fast"][0], 1e-9 * np.cos(30), rtol=1e-4)
+    assert coarse.stats["num_steps"] < fine.stats["num_steps"]
+    with pytest.raises(ValueError, match="tree prefix"):
+        jm.solve(f, (0, 3), y0, atol={"other": 1e-6})
+
+
+def test_a_purely_relative_or_absolute_tolerance():
+    for rtol, atol in ((1e-9, 0.0), (0.0, 1e-9)):
+        close(
+            jm.solve(spring, (0, 1), jm.Jet(0.0, 1.0), 1.0, rtol=rtol, atol=atol).y,
+            (np.sin(1), np.cos(1)),
+            1e-9,
+        )
+
+
+def test_other_python_floats_need_no_other_compilation():
+    traces = []
+
+    def f(t, y, args):
+        traces.append(1)
+        return -args["k"] * y[0]
+
+    for i in range(10):
+        jm.solve(f, (0, 1.0 + i), jm.Jet(1.0 + i, 0), {"k": 1.0 + i}, rtol=10.0 ** -(3 + i))
+    assert len(traces) == 1
+
+
+def test_progress_shows_a_bar_and_otherwise_compiles_to_nothing(capsys):
+    def end(rate, progress):
+        return jm.solve(decay, (0, 1), 1.0, rate, throw=False, progress=progress).y
+
+    close(jax.vmap(jax.grad(end), (0, None))(jnp.array([1.0, 9.0]), True), -np.exp([-1.0, -9.0]), 1e-7)
+    jax.effects_barrier()
+    assert "100%" in capsys.readouterr().err
+    assert "callback" not in jax.jit(end, static_argnums=1).lower(1.0, False).as_text()

@@ -1,0 +1,146 @@
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import lineax as lx
+import numpy as np
+import pytest
+
+import jaxmork as jm
+from examples.benchmarks import problems
+from tests.support import TIGHT, central_difference, close, jacobian
+
+
+def stiff(p, **options):
+    return jm.solve(p.f, (0, p.t1), p.y0, p.args, method="stiff", **options)
+
+
+@pytest.mark.parametrize("make", [*problems.STIFF[:3], lambda: problems.beam(30)])
+def test_the_error_and_the_steps_match_scipy(make):
+    p = make()
+    for tolerance in (1e-4, 1e-6, 1e-8, 1e-10):
+        sol = stiff(p, rtol=tolerance, atol=tolerance)
+        assert problems.error(problems.flat(sol.y), p.reference) <= 100 * tolerance
+        assert sol.stats["num_accepted_steps"] <= 1.5 * len(p.scipy(tolerance, tolerance).t)
+
+
+@pytest.mark.parametrize("make", [*problems.STIFF[:3], lambda: problems.beam(16)])
+def test_gradients_agree_with_finite_differences(make):
+    p = make()
+
+    def end(scale):
+        return stiff(replace(p, args=scale * p.args), rtol=1e-11, atol=1e-11).y
+
+    close(jacobian(end, 1.0, jax.jacrev), central_difference(end, 1.0, 1e-4), 1e-5)
+
+
+def test_forward_and_second_derivatives():
+    def end(k):
+        return jm.solve(
+            lambda t, y, k: -1e6 * (y - jnp.cos(k * t)), (0, 1), 1.0, k, method="stiff", **TIGHT
+        ).y
+
+    close(jax.jacfwd(end)(2.0), -np.sin(2), 1e-5)
+    close(jax.jit(jax.grad(jax.grad(end)))(2.0), -np.cos(2), 1e-5)
+
+
+def test_a_failed_iteration_shrinks_the_step_or_fails_the_solve():
+    p = problems.robertson()
+    sol = stiff(p, first_step=p.t1, **TIGHT)
+    assert sol.stats["num_rejected_steps"] > 5
+    close(sol.y, p.reference, 1e-8)
+    fixed = stiff(p, steps=10, throw=False)
+    assert fixed.status == jm.Status.STAGES_DIVERGED and np.isnan(fixed.y).all()
+
+
+def test_a_jacobian_that_is_nan_at_the_start():
+    def falling(t, y, _):
+        return jnp.array([0.0, -1.0]) - jnp.linalg.norm(y[1]) * y[1]
+
+    y = jm.solve(falling, (0, 2), jm.Jet(jnp.zeros(2), jnp.zeros(2)), method="stiff", **TIGHT).y
+    close(y, ([0, -np.log(np.cosh(2))], [0, -np.tanh(2)]), 1e-8)
+
+
+def test_a_stiff_oscillator_skips_its_fast_periods():
+    def f(t, y, _):
+        return -1e8 * (y[0] - jnp.cos(t)) - jnp.cos(t)
+
+    sol = jm.solve(f, (0, 10), jm.Jet(1.0, 0.0), method="stiff", rtol=1e-6, atol=1e-6)
+    close(sol.y[0], np.cos(10), 1e-6)
+    assert sol.stats["num_steps"] < 1000
+
+
+def test_stiff_components_are_interpolated_accurately():
+    ts = np.linspace(0, 20, 500)
+    sol = jm.solve(
+        lambda t, y, _: -1e9 * (y - jnp.cos(t)), (0, 20), 1.0, method="stiff", ts=ts, rtol=1e-6, atol=1e-6
+    )
+    close(sol.ys, np.cos(ts), 3e-6)
+    assert sol.stats["num_steps"] < 1000
+
+
+@pytest.mark.parametrize("chosen", ["stiff", jm.methods.Gauss(2).truncate(1)])
+def test_refining_the_interpolant_is_safe_on_stiff_problems(chosen):
+    ts = np.linspace(0, 1, 50)
+    sol = jm.solve(lambda t, y, _: -1e9 * (y - jnp.cos(t)), (0, 1), 1.0, method=chosen, steps=20, ts=ts)
+    close(sol.ys, np.cos(ts), 1e-3)
+
+
+def test_it_is_l_stable_at_mixed_orders_and_equals_the_unsplit_newton():
+    def f(t, y, _):
+        x, z = y
+        return -(1e12 * x[0] + 3e8 * x[1] + 3e4 * x[2]), -1e8 * (z - x[0])
+
+    def take(chosen):
+        return jm.solve(f, (0, 4), (jm.Jet(1.0, 0.0, 0.0), 1.0), method=chosen, steps=4).y
+
+    close(take("stiff"), np.zeros(4), 1e-6)
+    # A traced method has no known eigenvalues, so its stages are solved as one system.
+    close(take("stiff"), jax.jit(take)(jm.methods.Radau(3).truncate(1)), 1e-12)
+
+
+def test_more_stages_take_fewer_steps():
+    p = problems.hires()
+    three, five = (
+        jm.solve(p.f, (0, p.t1), p.y0, p.args, method=jm.methods.Radau(s).truncate(1), **TIGHT)
+        for s in (3, 5)
+    )
+    close(five.y, p.reference, 1e-9)
+    assert five.stats["num_steps"] < three.stats["num_steps"] / 2
+
+
+def damped_chain(masses, stiffness=1e3, **options):
+    def f(t, y, k):
+        return k * jnp.diff(jnp.pad(y[0] + 0.1 * y[1], 1), 2)
+
+    wave = np.sin(np.pi * (masses // 50 + 1) * np.arange(1, masses + 1) / (masses + 1))
+    return jm.solve(f, (0, 1), jm.Jet(wave, 0 * wave), stiffness, **options).y[0], wave
+
+
+GMRES = jm.Newton(linear_solver=lx.GMRES(rtol=1e-9, atol=1e-9, restart=30))
+
+
+def test_a_matrix_free_solve_of_a_large_chain():
+    masses = 20000
+    found, wave = damped_chain(masses, method="stiff", stage_solver=GMRES, rtol=1e-6, atol=1e-6)
+    k = 4e3 * np.sin(np.pi * (masses // 50 + 1) / (2 * (masses + 1))) ** 2
+    a, b = np.roots([1, 0.1 * k, k])
+    close(found, ((a * np.exp(b) - b * np.exp(a)) / (a - b)).real * wave, 1e-5)
+    compiled = (
+        jax.jit(lambda k: damped_chain(masses, k, method="stiff", stage_solver=GMRES)).lower(1e3).compile()
+    )
+    assert compiled.memory_analysis().temp_size_in_bytes < 1000 * 8 * masses
+
+
+@pytest.mark.parametrize(
+    ("solver", "options"),
+    [
+        (GMRES, {"method": "stiff"}),
+        (jm.Newton(linear_solver=lx.LU()), {"method": jm.methods.Gauss(2).truncate(1), "steps": 20}),
+    ],
+)
+def test_a_lineax_solver_gives_the_values_and_gradients_of_the_dense_one(solver, options):
+    def total(k, solver):
+        return damped_chain(14, k, stage_solver=solver, **options)[0].sum()
+
+    close(jax.value_and_grad(total)(100.0, solver), jax.value_and_grad(total)(100.0, jm.Newton()), 1e-7)

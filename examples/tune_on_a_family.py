@@ -18,20 +18,20 @@ def pendulum(t, y, args):
     return -jnp.sin(angle) - damping * rate + 0.2 * jnp.cos(frequency * t)
 
 
-def error_on(seed, count):
+def error_on(seed, count=64):
     random = np.random.default_rng(seed)
     y0 = jm.Jet(random.uniform(-1.5, 1.5, count), np.zeros(count))
     args = (random.uniform(0.1, 0.4, count), random.uniform(0.3, 0.7, count))
     return jm.design.GlobalError(pendulum, (0.0, 10.0), y0, args, steps=25)
 
 
-seen, unseen = error_on(seed=0, count=32), error_on(seed=1, count=256)
+seen, unseen = error_on(seed=0), error_on(seed=1)
 untuned = jm.methods.MORK4b().truncate(2)
-found = jm.design.optimize(untuned, seen, steps=200)
+found = jm.design.optimize(untuned, seen, steps=100)
 if not found.success:
     raise SystemExit(found.message)
 
 print(found.message)
 print("Root mean square error    seen    unseen")
-print(f"MORK4b                {seen(untuned):8.2e}  {unseen(untuned):8.2e}")
-print(f"tuned                 {seen(found.method):8.2e}  {unseen(found.method):8.2e}")
+print(f"MORK4b                {found.history['objective'][0]:8.2e}  {unseen(untuned):8.2e}")
+print(f"tuned                 {found.objective:8.2e}  {unseen(found.method):8.2e}")

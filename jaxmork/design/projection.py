@@ -62,7 +62,7 @@ def project(function: Residuals, x: Vector, *, tolerance: float, damping: ArrayL
     """Move `x` a short way, to where no residual exceeds `tolerance`, in at most `steps` steps."""
 
     def unfinished(carry: tuple[int, Fit]) -> Array:
-        return (carry[0] < steps) & (largest(carry[1].residuals) > tolerance)
+        return jnp.less(carry[0], steps) & (largest(carry[1].residuals) > tolerance)
 
     def advance(carry: tuple[int, Fit]) -> tuple[int, Fit]:
         return carry[0] + 1, improve(function, carry[1].x, carry[1].damping)

@@ -130,7 +130,7 @@ def fourth_order():
 
 
 def third_order_long():
-    """A third-order Airy equation. Like every long solution of such an equation, it grows as it oscillates."""
+    """A third-order Airy equation. Its solution grows as it oscillates."""
     return Problem(
         "Third order, long",
         lambda t, y, k: -k * t * y[0],

@@ -80,7 +80,7 @@ def run_suite(name, quick):
     )
     summary = []
     for column in ("speed-up", "on the same tree", "compile speed-up"):
-        # A cell that diffrax does not reach in two seconds has no ratio. One that we do not reach counts as 0.
+        # A cell that diffrax does not reach in two seconds has no ratio. One that we miss counts as 0.
         values = [
             row[column]
             for row in cells.values()
@@ -100,7 +100,8 @@ def main():
     warnings.filterwarnings("ignore", message="Complex dtype support in Diffrax")
     device = jax.devices()[0].device_kind
     print(
-        f"JAX {jax.__version__}, diffrax {version('diffrax')}, Python {platform.python_version()}, {device}, {os.cpu_count()} cores\n"
+        f"JAX {jax.__version__}, diffrax {version('diffrax')}, Python {platform.python_version()}, "
+        f"{device}, {os.cpu_count()} cores\n"
     )
     for part in ["reads-y", "fixed", "scaling"] if full is None else full or parts:
         if part in SUITES:

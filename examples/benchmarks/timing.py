@@ -14,7 +14,7 @@ def compile_timed(function, *inputs):
 
 
 def best_times(calls, budget):
-    """The least time of each call. They run in turn, at least three times, for about `budget` seconds each."""
+    """The least time of each call. They run in turn, for about `budget` seconds each."""
     best, spent = np.full(len(calls), np.inf), np.zeros(len(calls))
     for round_ in range(40):
         for i, call in enumerate(calls):

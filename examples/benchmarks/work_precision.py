@@ -38,7 +38,7 @@ class Sweep:
                 break
 
     def at(self, error, costs):
-        """The cost from which on the error stays below `error`, interpolated. Lucky runs before it do not count."""
+        """The cost from which on the error stays below `error`. Lucky runs before it do not count."""
         errors = np.array(self.errors)
         reached = np.flatnonzero(errors <= error)
         if not len(reached):

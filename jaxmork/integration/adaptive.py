@@ -11,7 +11,7 @@ from ..stepping.control_flow import once, select
 from ..stepping.stepper import Trial
 from ..stepping.tolerance import Tolerance
 from .controller import History, next_factor
-from .march import Attempt, Carry, Control, March, Stretch, Window
+from .march import Carry, Control, March, Seen, Stretch, Window
 from .span import row
 from .status import Status
 
@@ -40,9 +40,9 @@ class AdaptiveMarch(March):
     order: int = eqx.field(static=True)
     guide: Float[Array, " capacity"] | None = None
 
-    def start(self, size: Float[Array, ""]) -> Pace:
-        zero, none = jnp.zeros_like(size), jnp.int32(0)
-        return Pace(zero, self._capped(size), History(zero, zero), none, none, none, self.max_steps > 0)
+    def start(self, first_step: Float[Array, ""]) -> Pace:
+        zero, none = jnp.zeros_like(first_step), jnp.int32(0)
+        return Pace(zero, self._capped(first_step), History(zero, zero), none, none, none, self.max_steps > 0)
 
     def guided(self, ends: Float[Array, " capacity"]) -> March:
         return eqx.tree_at(lambda march: march.guide, self, ends, is_leaf=lambda x: x is None)
@@ -115,7 +115,7 @@ class AdaptiveMarch(March):
         )
         return lax.stop_gradient(new), accepted
 
-    def attempt(self, carry: Carry) -> Attempt:
+    def attempt(self, carry: Carry) -> tuple[Carry, Seen]:
         state, control, cache = carry
         window, tolerance = self.window(control), lax.stop_gradient(self.tolerance)
         target = self._target(window, control)
@@ -129,8 +129,7 @@ class AdaptiveMarch(March):
         pace, accepted = self._judge(control.pace, trial, error, stretch, target >= window[1])
         if self.stepper.blocks:
             control = control._replace(evals=control.evals + jnp.where(pace.live, trial.stages.num_evals, 0))
-        result = self.observe(control, trial.stages, new.y, stretch, accepted)
-        control = result.carry.control
+        control, seen = self.observe(control, trial.stages, new.y, stretch, accepted)
         ends = (pace.knot == len(self.knots.positions) - 1) | self._exhausted(pace) | self.stopped(control)
         if self.guide is None:
             ends = ends | self._stalled(pace)
@@ -139,10 +138,9 @@ class AdaptiveMarch(March):
             pace=pace._replace(live=pace.live & ~ends),
             memory=self.stepper.remember(trial, accepted),
         )
-        return result._replace(carry=Carry(select(accepted, new, state), control, trial.cache))
+        return Carry(select(accepted, new, state), control, trial.cache), seen
 
     def ending(self, control: Control) -> tuple[Int[Array, ""], Float[Array, ""], Int[Array, ""]]:
-        """The status before events are considered, the position reached, and the number of attempts."""
         pace = control.pace
         stall = jnp.where(pace.trouble > 0, pace.trouble, int(Status.STEP_TOO_SMALL))
         status = jnp.where(self._stalled(pace), stall, int(Status.MAX_STEPS))

@@ -16,19 +16,19 @@ def is_very_tight(rtol: Any) -> bool:
 
     This is the only threshold on the tolerance, since each one costs a second compilation.
     """
-    return isinstance(rtol, float | np.floating) and 0 < rtol < 1e-12
+    return isinstance(rtol, float | np.floating) and 0 < float(rtol) < 1e-12
 
 
 def choose(name: str, order: int, reads: frozenset[int], real: np.dtype, very_tight: bool) -> AnyMethod:
     if name == "stiff":
         return methods.Radau(3).truncate(1)
-    # Float32 cannot reach the errors at which the pairs with many stages win, and their large weights lose digits.
+    # Float32 cannot reach the errors at which many stages win, and their large weights lose digits.
     single = real.itemsize < 8
     lowest = min(reads, default=order)
     if lowest >= 3 and order <= LONGEST_DESIGNED:
         return methods.Snap9_6() if lowest >= 4 else methods.Jerk8_6()
-    if lowest == order == 2:
-        return methods.RKN6_4() if single else methods.RKN12_10() if very_tight else methods.RKN8_6()
-    if reads == {2} and order <= methods.TunedRKN8_6().length:
+    if lowest == order == 2 and (single or very_tight):
+        return methods.RKN6_4() if single else methods.RKN12_10()
+    if reads <= {2} and 2 <= order <= LONGEST_DESIGNED:
         return methods.TunedRKN8_6()
     return methods.Tsit5() if single else methods.Verner8()

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..state.layout import Ranks, Slope
+from ..state.vectors import slopes
 from ..stepping.field import Traced
 from ..stepping.stages import Interval
 from ..stepping.stepper import MAX_GROWTH
@@ -63,11 +64,8 @@ def first_size(
 ) -> Float[Array, ""]:
     """Guess from the state's first two derivatives. `room` is the stretch in which `f` may be probed."""
 
-    def slopes(y: Ranks, F: Slope) -> Ranks:
-        return tuple((top, *column[:-1]) for top, column in zip(F, y, strict=True))
-
     def norm(x: Ranks) -> Array:
-        # Entries that have no scale yet (zero, with atol=0) are left out; the controller will correct for them.
+        # Entries with no scale yet (zero, with atol=0) are left out; the controller will correct for them.
         ratios = jax.tree.map(lambda a, s: jnp.where(s > tiny, abs(a) / s, 0), x, tolerance.scale(y, y))
         return reduce(jnp.maximum, [r.max(initial=0) for r in jax.tree.leaves(ratios)])
 

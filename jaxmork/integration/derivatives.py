@@ -1,8 +1,8 @@
 """Derivatives of every order and in both modes, for a loop whose length is not known while tracing.
 
-JAX differentiates such a loop forwards only, and a `custom_vjp` would allow reverse mode only. Here a program
-`P` supplies itself and its pullback, both as code that JAX can differentiate forwards. Every derivative of `P`
-is then the multilinear form
+JAX differentiates such a loop forwards only, and a `custom_vjp` would allow reverse mode only. Here a
+program `P` supplies itself and its pullback, both as code that JAX can differentiate forwards. Every
+derivative of `P` is then the multilinear form
 
     T(x; c, u_1, …, u_k) = c · D^k P(x)[u_1, …, u_k]
 
@@ -73,7 +73,7 @@ class _Form:
     """The inputs that the open `u` covers. `None` if `c` is open."""
     avals: tuple[Any, ...]
     batches: tuple[Mask, ...] = ()
-    """For each enclosing `vmap`, innermost first: which operands before the slots it maps. It maps all slots."""
+    """For each `vmap`, innermost first: which operands before the slots it maps. It maps all slots."""
 
     def split(self, operands: Sequence[Any]) -> tuple[list[Any], list[list[Any]]]:
         remaining = iter(operands)
@@ -143,7 +143,7 @@ def _transpose(cotangents: Sequence[Any], *operands: Any, form: _Form) -> list[A
     fixed, slots = form.split(operands)
     (index,) = (i for i, slot in enumerate(slots) if any(map(ad.is_undefined_primal, slot)))
     # The open slot is filled with the cotangent, and the slot that was linear is opened.
-    masks: list[Mask | None] = [None] * (form.wanted is not None) + list(form.given)  # type: ignore[assignment]
+    masks: list[Mask | None] = [None] * (form.wanted is not None) + list(form.given)
     filled = [pair for i, pair in enumerate(zip(masks, slots, strict=True)) if i != index]
     filled.append((form.wanted, list(map(ad.instantiate_zeros, cotangents))))
     filled.sort(key=lambda pair: pair[0] is not None)

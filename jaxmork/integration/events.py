@@ -28,7 +28,8 @@ class Event(eqx.Module):
 
     Args:
         condition: Returns a real scalar, and is continuous along the solution.
-        direction: 1 for crossings from negative to positive as the solve proceeds, -1 for the reverse, 0 for both.
+        direction: 1 for crossings from negative to positive as the solve proceeds, -1 for the reverse,
+            0 for both.
         terminal: Whether the first hit stops the solve.
         max_hits: How many hits of an event that is not terminal can be recorded. More are a failure.
     """
@@ -72,7 +73,7 @@ class Watch(eqx.Module):
             )
             if not is_number or jnp.size(value) != 1:
                 raise ValueError(
-                    f"An event's condition must return one real number that changes sign, such as y[0] - 1.0, "
+                    "An event's condition must return one real number that changes sign, like y[0] - 1, "
                     f"but it returned {value!r}. Use one Event for each condition."
                 )
             return (layout.cast(value).reshape(()),)

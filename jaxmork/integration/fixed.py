@@ -2,14 +2,13 @@
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from ..stepping.control_flow import select
 from ..stepping.stages import all_finite
-from .march import Attempt, Carry, Control, March, Stretch, Window
+from .march import Carry, Control, March, Seen, Stretch, Window
 from .status import Status
 
 
@@ -23,7 +22,9 @@ class Tally(NamedTuple):
 class FixedMarch(March):
     """With two knots the steps are equal parts of the span. Otherwise each runs from one knot to the next."""
 
-    steps: int = eqx.field(static=True)
+    @property
+    def steps(self) -> int:
+        return self.saving.capacity
 
     @property
     def _uniform(self) -> bool:
@@ -33,7 +34,12 @@ class FixedMarch(March):
     def scan_length(self) -> int | None:
         return None if self.watches else self.steps
 
-    def start(self) -> Tally:
+    @property
+    def compensates(self) -> bool:
+        # Rounding grows with the number of steps, and in a short run it is not worth the extra work.
+        return self.steps > (4096 if self.span.t0.dtype.itemsize == 8 else 256)
+
+    def start(self, first_step: None) -> Tally:
         return Tally(jnp.int32(0), jnp.array(False) if self.stepper.blocks else None)
 
     def knot(self, control: Control) -> Int[Array, ""]:
@@ -54,7 +60,7 @@ class FixedMarch(March):
         end = jnp.where(before.index + 1 >= self.steps, window[1], (index + 1) * size)
         return Stretch(index * size, end, size)
 
-    def attempt(self, carry: Carry) -> Attempt:
+    def attempt(self, carry: Carry) -> tuple[Carry, Seen]:
         state, control, _ = carry
         stretch = self.stretch(self.window(control), control)
         trial = self.stepper.attempt(
@@ -70,16 +76,13 @@ class FixedMarch(March):
             spoiled = jnp.where(accepted, 1, jnp.nan).astype(stretch.size.dtype)
             new = new._replace(y=jax.tree.map(lambda x: spoiled * x, new.y))
             control = control._replace(evals=control.evals + jnp.where(alive, trial.stages.num_evals, 0))
-        result = self.observe(control, trial.stages, new.y, stretch, accepted)
+        control, seen = self.observe(control, trial.stages, new.y, stretch, accepted)
         tally = Tally(good + accepted.astype(jnp.int32), diverged)
         memory = self.stepper.remember(trial, accepted)
-        after = Carry(
-            new, result.carry.control._replace(index=control.index + 1, pace=tally, memory=memory), None
-        )
-        return result._replace(carry=select(self.running(control), after, carry) if self.watches else after)
+        after = Carry(new, control._replace(index=control.index + 1, pace=tally, memory=memory), None)
+        return (select(self.running(carry.control), after, carry) if self.watches else after), seen
 
     def ending(self, control: Control) -> tuple[Int[Array, ""], Float[Array, ""], Int[Array, ""]]:
-        """The status before events are considered, the position reached, and the number of attempts."""
         good, diverged = control.pace
         cause = (
             Status.NON_FINITE

@@ -13,7 +13,7 @@ from ..stepping.control_flow import vary, varying_axes, while_any
 from ..stepping.piece import Piece
 from .buffers import Packing, allocate, write
 from .events import SAMPLES, Crossings
-from .march import Attempt, Carry, Control, March, Yield
+from .march import Carry, Control, March, Records, Seen
 from .span import row
 from .tape import Tape, tape_slots
 
@@ -22,7 +22,7 @@ class Loop(NamedTuple):
     """What the loop has gathered. Slots that it has not reached hold rubbish."""
 
     carry: Carry
-    records: Yield
+    records: Records
     crossings: tuple[Crossings, ...]
     saved: Ranks | None
     tape: Tape | None
@@ -30,13 +30,13 @@ class Loop(NamedTuple):
 
 def _blank(march: March, carry: Carry, packing: Packing | None) -> Loop:
     y, zero = carry.state.y, jnp.zeros_like(march.span.t0)
-    piece = Piece(zero, zero, march.blank_coefficients(y)) if march.dense or march.watches else None
+    piece = march.blank_piece(y)
     # A finished member of a batch writes on, into one spare slot.
     spare = march.scan_length is None
-    records = Yield(
-        allocate((zero, y), march.capacity + spare) if march.saves_steps else None,
-        allocate(piece, march.capacity + spare) if march.dense else None,
-        tuple(allocate(piece, watch.capacity + 2) for watch in march.watches),  # type: ignore[misc]
+    records = Records(
+        allocate((zero, y), march.saving.capacity + spare) if march.saving.steps else None,
+        allocate(piece, march.saving.capacity + spare) if march.saving.dense else None,
+        tuple(allocate(piece, watch.capacity + 2) for watch in march.watches),
     )
     crossings = Crossings(jnp.zeros(2 * SAMPLES + 1, zero.dtype), jnp.zeros(2 * SAMPLES, bool))
     return Loop(
@@ -52,7 +52,9 @@ def chunk_at(
     march: March, cursor: Int[Array, ""], end: Int[Array, ""]
 ) -> tuple[Float[Array, " chunk"], Bool[Array, " chunk"]]:
     """The next few save positions, and which of them come before the cursor `end`."""
-    return row(march.save_at, cursor, march.chunk), cursor + jnp.arange(march.chunk, dtype=jnp.int32) < end  # type: ignore[arg-type]
+    return row(march.save_at, cursor, march.saving.chunk), cursor + jnp.arange(
+        march.saving.chunk, dtype=jnp.int32
+    ) < end
 
 
 def _save(march: March, saved: Ranks, piece: Piece, start: Int[Array, ""], end: Int[Array, ""]) -> Ranks:
@@ -67,23 +69,20 @@ def _save(march: March, saved: Ranks, piece: Piece, start: Int[Array, ""], end: 
             buffers,
             values,
         )
-        return jnp.minimum(cursor + march.chunk, end), buffers
+        return jnp.minimum(cursor + march.saving.chunk, end), buffers
 
     return while_any(lambda current: current[0] < end, body, (start, saved))[1]
 
 
-def _store(march: March, loop: Loop, attempt: Attempt) -> Loop:
-    before, after = loop.carry.control, attempt.carry.control
-    slots = march.slots(before)
-    return loop._replace(
-        carry=attempt.carry,
-        records=jax.tree.map(
-            lambda slot, buffers, value: write(buffers, slot, value), slots, loop.records, attempt.output
-        ),
-        crossings=tuple(map(write, loop.crossings, slots.events, attempt.crossings)),
-        saved=None
-        if loop.saved is None
-        else _save(march, loop.saved, attempt.piece, before.cursor, after.cursor),  # type: ignore[arg-type]
+def _store(march: March, loop: Loop, carry: Carry, seen: Seen) -> Loop:
+    slots, saved = march.slots(loop.carry.control), loop.saved
+    if saved is not None:
+        saved = _save(march, saved, seen.piece, loop.carry.control.cursor, carry.control.cursor)
+    records = jax.tree.map(
+        lambda slot, *pair: write(pair[0], slot, pair[1]), slots, loop.records, seen.records
+    )
+    return Loop(
+        carry, records, tuple(map(write, loop.crossings, slots.events, seen.crossings)), saved, loop.tape
     )
 
 
@@ -96,12 +95,12 @@ def forward(
     """Run to the end. With a `packing`, keep checkpoints for reverse mode."""
 
     def body(loop: Loop) -> Loop:
-        if packing is not None:
-            loop = loop._replace(tape=loop.tape.record(packing, loop.carry))  # type: ignore[union-attr]
-        attempt = march.attempt(loop.carry)
+        if packing is not None and loop.tape is not None:
+            loop = loop._replace(tape=loop.tape.record(packing, loop.carry))
+        carry, seen = march.attempt(loop.carry)
         if report is not None:
-            report(march, loop.carry.control, attempt.carry.control)
-        return _store(march, loop, attempt)
+            report(march, loop.carry.control, carry.control)
+        return _store(march, loop, carry, seen)
 
     axes = varying_axes(carry)
     start = vary(_blank(march, carry, packing), axes)

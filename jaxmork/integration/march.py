@@ -1,5 +1,6 @@
-"""One iteration of the loop, for fixed and adaptive steps alike: take a step, and note what it gives to save."""
+"""One iteration of the loop, fixed or adaptive: take a step, and note what it gives to save."""
 
+from abc import abstractmethod
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -39,13 +40,13 @@ class Control(NamedTuple):
     """Steps taken. In a scan it goes on after a failure, so that it is the same for a whole batch."""
     pace: Any
     memory: Memory | None
-    evals: Int[Array, ""] | None
+    evals: Int[Array, ""]
     """Evaluations of `f` beyond the fixed number that each attempt takes."""
-    cursor: Int[Array, ""] | None
+    cursor: Int[Array, ""]
     """Save times passed."""
     hits: tuple[Int[Array, ""], ...]
     """For each event, the steps that held a hit."""
-    lost_track: Bool[Array, ""] | None
+    lost_track: Bool[Array, ""]
     """Whether an event's condition was NaN."""
 
 
@@ -55,25 +56,38 @@ class Carry(NamedTuple):
     cache: Any
 
 
-class Yield(NamedTuple):
-    """What a step offers for saving. The loop stores each entry at the slot that `March.slots` gives."""
+class Records(NamedTuple):
+    """What is stored step by step. The same shape holds one step's entries, their buffers, or their slots."""
 
-    steps: tuple[Float[Array, ""], Ranks] | None
-    dense: Piece | None
-    events: tuple[Piece, ...]
+    steps: Any
+    """The end of the step and the state there, for `ts="steps"`."""
+    dense: Any
+    """The step's polynomial, for dense output."""
+    events: tuple[Any, ...]
+    """The same, for each event."""
+
+
+class Seen(NamedTuple):
+    """What a step offers for saving."""
+
+    records: Records
+    piece: Any
+    crossings: tuple[Crossings, ...] = ()
+
+
+class Saving(NamedTuple):
+    steps: bool
+    dense: bool
+    capacity: int
+    """How many steps can be stored. For fixed steps, how many there are."""
+    chunk: int
+    """How many save times are interpolated at once."""
 
 
 class Stretch(NamedTuple):
     start: Float[Array, ""]
     end: Float[Array, ""]
     size: Float[Array, ""]
-
-
-class Attempt(NamedTuple):
-    carry: Carry
-    output: Yield
-    crossings: tuple[Crossings, ...]
-    piece: Piece | None
 
 
 class March(eqx.Module):
@@ -83,37 +97,48 @@ class March(eqx.Module):
     stepper: Stepper
     span: Span
     knots: Knots
-    save_at: Float[Array, " times+chunk"] | None
-    """Positions to save at, then `chunk` infinities."""
+    save_at: Any
+    """The positions to save at, then a chunk of infinities; or `None`."""
     watches: tuple[Watch, ...]
-    chunk: int = eqx.field(static=True)
-    capacity: int = eqx.field(static=True)
-    """How many steps can be stored."""
-    saves_steps: bool = eqx.field(static=True)
-    dense: bool = eqx.field(static=True)
+    saving: Saving = eqx.field(static=True)
 
     @property
     def scan_length(self) -> int | None:
         """The number of iterations, if it is known while tracing."""
         return None
 
+    @property
+    def compensates(self) -> bool:
+        """Whether the state is summed with compensation for rounding."""
+        return False
+
+    @abstractmethod
+    def start(self, first_step: Any) -> Any:
+        """The pace at `t0`."""
+
+    @abstractmethod
     def knot(self, control: Control) -> Int[Array, ""]:
         """The last knot that was reached."""
-        raise NotImplementedError
 
+    @abstractmethod
     def accepted(self, control: Control) -> Int[Array, ""]:
         """The number of good steps."""
-        raise NotImplementedError
 
+    @abstractmethod
     def running(self, control: Control) -> Bool[Array, ""]:
-        raise NotImplementedError
+        """Whether there is more to do."""
 
+    @abstractmethod
     def stretch(self, window: Window, before: Control, after: Control) -> Stretch:
         """The step between two controls. It moves with the knots that it touches."""
-        raise NotImplementedError
 
-    def attempt(self, carry: Carry) -> Attempt:
-        raise NotImplementedError
+    @abstractmethod
+    def attempt(self, carry: Carry) -> tuple[Carry, Seen]:
+        """Try one step."""
+
+    @abstractmethod
+    def ending(self, control: Control) -> tuple[Int[Array, ""], Float[Array, ""], Int[Array, ""]]:
+        """The status before events are considered, the position reached, and the number of attempts."""
 
     def guided(self, ends: Float[Array, " capacity"]) -> "March":
         """A march that takes the steps with these ends."""
@@ -129,15 +154,15 @@ class March(eqx.Module):
 
     def stopped(self, control: Control) -> Any:
         """Whether an event ends the solve: a terminal hit, a full record, or a NaN."""
-        flags = [
-            n > (0 if w.terminal else w.capacity) for n, w in zip(control.hits, self.watches, strict=True)
-        ]
-        return some([*flags, control.lost_track] if flags else [])
+        pairs = zip(control.hits, self.watches, strict=True)
+        return some((hits > (0 if w.terminal else w.capacity)) | control.lost_track for hits, w in pairs)
 
-    def slots(self, control: Control) -> Yield:
-        """Where the next step's output belongs. It stays there only if the slot has moved on afterwards."""
+    def slots(self, control: Control) -> Records:
+        """Where the next step's records belong. They stay there only if the slot has moved on afterwards."""
         index = control.index
-        return Yield(index if self.saves_steps else None, index if self.dense else None, control.hits)  # type: ignore[arg-type]
+        return Records(
+            index if self.saving.steps else None, index if self.saving.dense else None, control.hits
+        )
 
     def advance(self, state: State, stages: Stages) -> State:
         """The state after a step."""
@@ -147,78 +172,62 @@ class March(eqx.Module):
         y = jax.tree.map(jnp.add, state.y, change)
         if state.lost is not None:
             lost = lax.stop_gradient(jax.tree.map(lambda a, b, c: (a - b) + c, state.y, y, change))
-        return State(y, stages.evaluations[stages.plan.last] if self.stepper.reuses else None, lost)  # type: ignore[index]
+        return State(y, stages.last if self.stepper.reuses else None, lost)
 
     def blank_cache(self, y: Ranks) -> Any:
         return self.stepper.blank_cache(self.field, self.span.t0, y)
 
-    def blank_coefficients(self, y: Ranks) -> Ranks:
-        """A polynomial of the interpolant's size that equals `y` at the start of the step."""
-        size = self.stepper.interpolant.size  # type: ignore[union-attr]
-        return tuple(
-            tuple(lax.broadcast(x, (size(rank),)) for rank, x in enumerate(column, 1)) for column in y
-        )
+    def blank_piece(self, y: Ranks) -> Piece | None:
+        """A harmless polynomial of the interpolant's size, which equals `y` at `t0`."""
+        if (interpolant := self.stepper.interpolant) is None:
+            return None
+        zero = jnp.zeros_like(self.span.t0)
+        sized = (tuple(lax.broadcast(x, (interpolant.size(n),)) for n, x in enumerate(c, 1)) for c in y)
+        return Piece(zero, zero, tuple(sized))
 
-    def _piece(self, stages: Stages, y1: Ranks, stretch: Stretch, needed: Any) -> tuple[Piece | None, Any]:
-        """The step's polynomial if it is needed, and the evaluations that this took."""
-        interpolant = self.stepper.interpolant
-        if interpolant is None:
-            return None, 0
-        coefficients = if_any(needed, lambda: interpolant(stages, y1), lambda: self.blank_coefficients(y1))
-        cost = interpolant.cost(stages.plan)
-        return Piece(stretch.start, stretch.end, coefficients), jnp.where(needed, cost, 0).astype(jnp.int32)
-
-    def _output(self, stretch: Stretch, y1: Ranks, piece: Any) -> Yield:
-        return Yield(
-            (stretch.end, y1) if self.saves_steps else None,
-            piece if self.dense else None,
-            (piece,) * len(self.watches),
-        )
+    def _seen(self, stages: Stages, y1: Ranks, stretch: Stretch, needed: Bool[Array, ""]) -> Seen:
+        """The step's records. Its polynomial is only computed if it is `needed`."""
+        interpolant, piece = self.stepper.interpolant, self.blank_piece(y1)
+        if interpolant is not None and (blank := piece) is not None:
+            coefficients = if_any(needed, lambda: interpolant(stages, y1), lambda: blank.coefficients)
+            piece = Piece(stretch.start, stretch.end, coefficients)
+        steps, dense = (stretch.end, y1) if self.saving.steps else None, piece if self.saving.dense else None
+        return Seen(Records(steps, dense, (piece,) * len(self.watches)), piece)
 
     def _passed(self, cursor: Int[Array, ""], stretch: Stretch, accepted: Bool[Array, ""]) -> Int[Array, ""]:
-        """The cursor after a step. A step of no length leaves the times to the next, if there is one."""
-        saves = accepted & ((stretch.size > 0) | (self.knots.positions[-1] == 0))
-        end = jnp.where(saves, stretch.end, -1)
-        save_at: Any = self.save_at
+        """The cursor after a step. A step of no length leaves the times to the next."""
+        end = jnp.where(accepted & (stretch.size > 0), stretch.end, -1)
         return while_any(
-            lambda i: row(save_at, i, 1)[0] <= end,
-            lambda i: i + (row(save_at, i, self.chunk) <= end).sum(dtype=jnp.int32),
+            lambda i: row(self.save_at, i, 1)[0] <= end,
+            lambda i: i + (row(self.save_at, i, self.saving.chunk) <= end).sum(dtype=jnp.int32),
             cursor,
         )
 
     def observe(
-        self, control: Control, stages: Stages, y1: Ranks, stretch: Stretch, accepted: Any
-    ) -> Attempt:
-        """Pass save times and search for events. The carry of the result holds only the control."""
-        needed = accepted
-        if control.cursor is not None:
-            cursor = self._passed(control.cursor, stretch, accepted)
-            needed = accepted if self.dense or self.watches else cursor > control.cursor
-            control = control._replace(cursor=cursor)
-        piece, cost = self._piece(stages, y1, stretch, needed)
-        if control.evals is not None:
-            control = control._replace(evals=control.evals + cost)
-        found = [
-            watch.search(*lax.stop_gradient((self.span, piece))) for watch in lax.stop_gradient(self.watches)
-        ]
-        if found:
-            crossed = [(accepted & crossings.crossed.any()).astype(jnp.int32) for crossings, _ in found]
-            undefined = accepted & some(flag for _, flag in found)
-            hits = tuple(map(jnp.add, control.hits, crossed))
-            control = control._replace(hits=hits, lost_track=control.lost_track | undefined)  # type: ignore[operator]
-        return Attempt(
-            Carry(None, control, None), self._output(stretch, y1, piece), tuple(c for c, _ in found), piece
-        )  # type: ignore[arg-type]
-
-    def redo(
-        self, state: State, window: Window, before: Control, after: Control
-    ) -> tuple[State, Yield, Piece | None]:
-        """An accepted step again, without its error estimate or its search: what reverse mode differentiates."""
-        stretch = self.stretch(window, before, after)
-        stages = self.stepper.redo(
-            self.field, self.interval(before, stretch), state.y, state.first, after.memory
+        self, control: Control, stages: Stages, y1: Ranks, stretch: Stretch, accepted: Bool[Array, ""]
+    ) -> tuple[Control, Seen]:
+        """Pass the save times, and search for events."""
+        cursor = control.cursor if self.save_at is None else self._passed(control.cursor, stretch, accepted)
+        needed = accepted if self.saving.dense or self.watches else cursor > control.cursor
+        seen = self._seen(stages, y1, stretch, needed)
+        if self.stepper.interpolant is None:
+            return control, seen
+        watches, span, piece = lax.stop_gradient((self.watches, self.span, seen.piece))
+        found = [watch.search(span, piece) for watch in watches]
+        crossed = [(accepted & crossings.crossed.any()).astype(jnp.int32) for crossings, _ in found]
+        control = control._replace(
+            evals=control.evals + needed.astype(jnp.int32) * self.stepper.interpolant.cost(stages.plan),
+            cursor=cursor,
+            hits=tuple(map(jnp.add, control.hits, crossed)),
+            lost_track=some([control.lost_track, *(accepted & undefined for _, undefined in found)]),
         )
+        return control, seen._replace(crossings=tuple(crossings for crossings, _ in found))
+
+    def redo(self, state: State, window: Window, before: Control, after: Control) -> tuple[State, Seen]:
+        """An accepted step again, without its estimate or its search: what reverse mode differentiates."""
+        stretch = self.stretch(window, before, after)
+        interval = self.interval(before, stretch)
+        stages = self.stepper.redo(self.field, interval, state.y, state.first, after.memory)
         new = self.advance(state, stages)
-        moved = jax.tree.map(jnp.not_equal, (before.cursor, before.hits), (after.cursor, after.hits))
-        piece, _ = self._piece(stages, new.y, stretch, jnp.asarray(self.dense | some(jax.tree.leaves(moved))))
-        return new, self._output(stretch, new.y, piece), piece
+        moved = map(jnp.not_equal, (before.cursor, *before.hits), (after.cursor, *after.hits))
+        return new, self._seen(stages, new.y, stretch, some(moved) | self.saving.dense)

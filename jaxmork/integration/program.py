@@ -15,13 +15,13 @@ from .buffers import Packing
 from .derivatives import Arrays, Mask, Run, merge, run_differentiably
 from .events import Crossings
 from .forward import Loop, forward
-from .march import Carry, Control, March, Yield
+from .march import Carry, Control, March, Records
 from .reverse import Cotangents, reverse
 
 
 class Outputs(NamedTuple):
     y: Ranks
-    records: Yield
+    records: Records
     saved: Ranks | None
 
 
@@ -31,7 +31,7 @@ def _outputs(loop: Loop) -> Outputs:
 
 @dataclass(eq=False)
 class _LoopProgram:
-    """The inputs are the leaves of a march and of its first carry. The output trees are learnt while tracing."""
+    """The inputs are the leaves of a march and its first carry. Output trees are learnt while tracing."""
 
     inputs: Any
     report: Callable[[March, Control, Control], Any] | None
@@ -47,13 +47,15 @@ class _LoopProgram:
         march, carry = self._inputs(x, [])
         loop = forward(march, carry, Packing.of(carry[:2]) if record else None, self.report)
         y, self.outputs = jax.tree.flatten(_outputs(loop))
-        control, guide, tape = loop.carry.control, [], []
+        control = loop.carry.control
+        guide: Arrays = []
+        tape: Arrays = []
         if record:
             tape, self.recorded = jax.tree.flatten((loop.tape, control))
-        if record and (march.saves_steps or march.dense):
+        if record and (march.saving.steps or march.saving.dense):
             # These outputs are indexed by step, so a derivative must take the very same steps. A controller
             # that was compiled again could round differently.
-            ends = loop.records.steps[0] if march.saves_steps else loop.records.dense.end  # type: ignore[index,union-attr]
+            ends = loop.records.steps[0] if march.saving.steps else loop.records.dense.end
             guide = [jnp.where(jnp.arange(len(ends), dtype=jnp.int32) < control.index, ends, jnp.inf)]
         return Run(y, (control, loop.crossings), guide, tape)
 
@@ -63,6 +65,7 @@ class _LoopProgram:
     def pull(self, x: Arrays, guide: Arrays, tape: Arrays | None, cotangent: Arrays, wanted: Mask) -> Arrays:
         march, carry = self._inputs(x, guide)
         packing = Packing.of(carry[:2])
+        checkpoints: Any
         if tape is None:
             loop = forward(march, carry, packing)
             checkpoints, last = loop.tape, loop.carry.control
@@ -75,8 +78,8 @@ class _LoopProgram:
         parameters, zeros = list(compress(x, chosen)), [jnp.zeros_like(leaf) for leaf in x]
         if any(varying_axes(parameter) != varying_axes(carry.state) for parameter in parameters):
             raise ValueError(
-                "Under shard_map, f closes over a replicated value that is differentiated and that enters a "
-                "cond, a loop or a custom derivative together with the state. Pass that value in args instead."
+                "Under shard_map, f closes over a replicated value that is differentiated and enters "
+                "a cond, a loop or a custom derivative together with the state. Pass that value in args."
             )
         outputs = jax.tree.unflatten(self.outputs, cotangent)
         start = Cotangents(
@@ -88,10 +91,10 @@ class _LoopProgram:
         def build(parameters: Arrays) -> March:
             return self._inputs(merge(x, chosen, parameters), guide)[0]
 
-        found = reverse(build, parameters, packing, checkpoints, last, start, outputs.records, outputs.saved)  # type: ignore[arg-type]
-        results = dict(enumerate(merge(zeros, chosen, found.parameters)))
+        found = reverse(build, parameters, packing, checkpoints, last, start, outputs.records, outputs.saved)
+        results: dict[Any, Any] = dict(enumerate(merge(zeros, chosen, found.parameters)))
         results |= dict(zip(jax.tree.leaves(numbered_carry.state), jax.tree.leaves(found.state), strict=True))
-        results |= {knots: found.knots, save_at: found.save_at}  # type: ignore[dict-item]
+        results |= {knots: found.knots, save_at: found.save_at}
         return [results[i] for i, flag in enumerate(wanted) if flag]
 
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Int, PyTree
 
 from ..state.layout import Layout, Ranks
 from ..state.vectors import every
@@ -105,10 +105,13 @@ def in_precision(numbers: Numbers, layout: Layout) -> Numbers:
     return numbers._replace(**scalars, **arrays, atol=0.1 * rtol if numbers.atol is None else numbers.atol)
 
 
-def faults(numbers: Numbers, eps: float, open_ended: bool) -> dict[Status, Any]:
+def faults(numbers: Numbers, *, open_ended: bool) -> dict[Status, Any]:
     """For each kind of bad number, whether there is one."""
     t0, t1 = numbers.t0, numbers.t1
-    direction, margin = jnp.where(t1 < t0, -1.0, 1.0).astype(t0.dtype), slack(t0, t1, eps)
+    direction, margin = (
+        jnp.where(t1 < t0, -1.0, 1.0).astype(t0.dtype),
+        slack(t0, t1, float(jnp.finfo(t0.dtype).eps)),
+    )
     found = {Status.BAD_SPAN: ~jnp.isfinite(t0) | (jnp.isnan(t1) if open_ended else ~jnp.isfinite(t1))}
     if numbers.jumps is not None:
         found[Status.BAD_SPAN] |= jnp.isnan(numbers.jumps).any()
@@ -144,7 +147,3 @@ def first_fault(found: dict[Status, Any]) -> Int[Array, ""]:
     for code, is_bad in reversed(found.items()):
         status = jnp.where(is_bad, int(code), status)
     return status
-
-
-def padded_positions(positions: Float[Array, " times"], chunk: int) -> Float[Array, " times+chunk"]:
-    return jnp.concatenate([positions, jnp.full(chunk, jnp.inf, positions.dtype)])

@@ -8,43 +8,56 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..state.layout import Layout, Ranks
+from ..state.vectors import along, slopes, stack
 from ..stepping.control_flow import select
 from ..stepping.piece import Piece
-from .adaptive import AdaptiveMarch
+from ..stepping.stages import Interval
+from .buffers import read, write
 from .derivatives import spoil
 from .events import Crossings, Hits
-from .fixed import FixedMarch
-from .march import Control
+from .march import Control, March
 from .program import Outputs
 from .solution import Dense, Solution
 from .status import Status, failed
-
-AnyMarch = FixedMarch | AdaptiveMarch
 
 
 def _blank_where(unused: Bool[Array, " slots"], ys: Ranks, broken: Bool[Array, ""]) -> Ranks:
     """NaN in unused slots. Only after a failure are their derivatives NaN too."""
 
-    def along(mask: Array, x: Array) -> Array:
-        return mask.reshape(mask.shape + (1,) * (x.ndim - 1))
-
     spoiled = spoil(ys, unused & broken)
     return jax.tree.map(lambda x: jnp.where(along(unused & ~broken, x), jnp.nan, x), spoiled)
 
 
+def _mend_empty_span(march: March, y0: Ranks, outputs: Outputs) -> Outputs:
+    """A step of no length has no slope, so the tangent at `t0` gives the saved values their derivatives."""
+    if march.save_at is None and not march.saving.dense:
+        return outputs
+    span, (low, high), zero = march.span, march.knots.limits[0], jnp.zeros_like(march.span.t0)
+    slope = slopes(y0, march.field(Interval(span.t0, zero, low, high).at(0.0), y0))
+    tangent = Piece(zero, zero + 1, jax.tree.map(lambda x, v: stack([x, x + span.direction * v]), y0, slope))
+    empty, (y, records, saved) = span.length == 0, outputs
+    if march.save_at is not None:
+        saved = select(empty, tangent.at(jnp.where(march.save_at == 0, march.save_at, 0)), saved)
+    if march.saving.dense:
+        first = read(records.dense, jnp.int32(0))
+        padded = jax.tree.map(
+            lambda x, line: jnp.concatenate([line, 0 * x[2:]]), first.coefficients, tangent.coefficients
+        )
+        first = select(empty, tangent._replace(coefficients=padded), first)
+        records = records._replace(dense=write(records.dense, jnp.int32(0), first))
+    return Outputs(y, records, saved)
+
+
 def _locate(
-    march: AnyMarch, y0: Ranks, outputs: Outputs, control: Control, crossings: tuple[Crossings, ...]
+    march: March, y0: Ranks, outputs: Outputs, control: Control, crossings: tuple[Crossings, ...]
 ) -> list[Hits]:
-    if not march.watches:
-        return []
-    zero = jnp.zeros_like(march.span.t0)
-    blank = Piece(zero, zero, march.blank_coefficients(lax.stop_gradient(y0)))
+    blank: Any = march.blank_piece(lax.stop_gradient(y0))
     records = zip(march.watches, outputs.records.events, crossings, control.hits, strict=True)
-    return [watch.locate(march.span, *record, blank) for watch, *record in records]  # type: ignore[call-arg,arg-type]
+    return [watch.locate(march.span, pieces, seen, count, blank) for watch, pieces, seen, count in records]
 
 
 def _stop(
-    march: AnyMarch, hits: list[Hits], control: Control, status: Array, reach: Array, y: Ranks
+    march: March, hits: list[Hits], control: Control, status: Array, reach: Array, y: Ranks
 ) -> tuple[Array, Array, Ranks]:
     """The status, position and state, once the earliest terminal hit and any trouble with events count."""
     stopped = jnp.array(False)
@@ -56,7 +69,7 @@ def _stop(
     if hits:
         status = jnp.where(
             stopped, int(Status.EVENT), jnp.where(control.lost_track, int(Status.CONDITION_IS_NAN), status)
-        )  # type: ignore[arg-type]
+        )
     for watch, hit in zip(march.watches, hits, strict=True):
         if not watch.terminal:
             status = jnp.where(
@@ -66,7 +79,7 @@ def _stop(
 
 
 def _steps(
-    march: AnyMarch,
+    march: March,
     y0: Ranks,
     records: Any,
     count: Array,
@@ -76,29 +89,23 @@ def _steps(
     """The times and states at `t0` and after each step, and which slots are unused."""
     (stopped, reach, y), span = end, march.span
     positions, ys = jax.tree.map(
-        lambda first, rest: jnp.concatenate([first[None], rest[: march.capacity]]),
+        lambda first, rest: jnp.concatenate([first[None], rest[: march.saving.capacity]]),
         (jnp.zeros_like(reach), y0),
         records,
     )
-    slots = jnp.arange(march.capacity + 1, dtype=jnp.int32)
+    slots = jnp.arange(march.saving.capacity + 1, dtype=jnp.int32)
     ts = span.time(positions) if mesh is None else mesh
     if march.watches:
         cut = stopped & (slots == count)
         ts = jnp.where(cut, span.time(reach), ts)
-        ys = jax.tree.map(
-            lambda x, last: jnp.where(cut.reshape((-1,) + (1,) * last.ndim), last[None], x), ys, y
-        )
+        ys = jax.tree.map(lambda x, last: jnp.where(along(cut, x), last[None], x), ys, y)
     return jnp.where(slots > count, jnp.inf, ts), ys, slots > count
 
 
-def _stats(march: AnyMarch, control: Control, attempts: Array, first_evals: int) -> dict[str, Int[Array, ""]]:
+def _stats(march: March, control: Control, attempts: Array, first_evals: int) -> dict[str, Int[Array, ""]]:
     accepted, plan = march.accepted(control), march.stepper.scheme.plan
     each = len(plan.computed) - len(plan.starts) + (bool(plan.starts) and not march.stepper.reuses)
-    evals = (
-        first_evals
-        + (0 if plan.implicit else each) * attempts
-        + (0 if control.evals is None else control.evals)
-    )
+    evals = first_evals + (0 if plan.implicit else each) * attempts + control.evals
     return {
         "num_steps": attempts,
         "num_accepted_steps": accepted,
@@ -108,7 +115,7 @@ def _stats(march: AnyMarch, control: Control, attempts: Array, first_evals: int)
 
 
 def conclude(
-    march: AnyMarch,
+    march: March,
     layout: Layout,
     y0: Ranks,
     ran: tuple[Outputs, Control, tuple[Crossings, ...]],
@@ -121,6 +128,7 @@ def conclude(
 ) -> Solution:
     """`fault` is the status of the inputs. `mesh` holds the exact times of given steps."""
     (outputs, control, crossings), span = ran, march.span
+    outputs = _mend_empty_span(march, y0, outputs)
     status, reach, attempts = march.ending(control)
     hits = _locate(march, y0, outputs, control, crossings)
     status, reach, y = _stop(march, hits, control, status, lax.stop_gradient(reach), outputs.y)
@@ -128,13 +136,10 @@ def conclude(
     broken, count = failed(status), jnp.where(fault > 0, 0, march.accepted(control))
     ys = None
     if ts is not None:
-        unused = (
-            (jnp.arange(len(ts), dtype=jnp.int32) >= control.cursor)
-            | (march.save_at[: len(ts)] > reach)
-            | (fault > 0)
-        )  # type: ignore[operator,index]
-        ys = _blank_where(unused, jax.tree.map(lambda x: x[: len(ts)], outputs.saved), broken)  # type: ignore[arg-type]
-    elif march.saves_steps:
+        size = len(ts)
+        unused = (march.save_at[:size] > reach) | ((count == 0) & broken)
+        ys = _blank_where(unused, jax.tree.map(lambda x: x[:size], outputs.saved), broken)
+    elif march.saving.steps:
         ts, ys, unused = _steps(
             march, y0, outputs.records.steps, count, mesh, (status == Status.EVENT, reach, y)
         )
@@ -157,6 +162,6 @@ def conclude(
         ),
         method=name,
         _dense=Dense(outputs.records.dense, count, lax.stop_gradient(reach), span, layout)
-        if march.dense
-        else None,  # type: ignore[arg-type]
+        if march.saving.dense
+        else None,
     )

@@ -12,11 +12,12 @@ from jax import lax
 from jaxtyping import Array, Bool, Int
 
 from ..state.layout import Ranks
+from ..state.vectors import along
 from ..stepping.control_flow import select, vary, varying_axes, while_any
 from ..stepping.piece import Piece
 from .buffers import Packing, allocate, read, write
 from .forward import chunk_at
-from .march import Carry, Control, March, State, Yield
+from .march import Carry, Control, March, Records, Seen, State
 from .span import row
 from .tape import Tape
 
@@ -56,7 +57,7 @@ def _predecessor(
 
     def body(current: tuple[Carry, _Stack, Array]) -> tuple[Carry, _Stack, Array]:
         carry, stack, target = current
-        active, new = running(current), march.attempt(carry).carry
+        active, new = running(current), march.attempt(carry)[0]
         new = Carry(*select(active, new[:2], carry[:2]), new.cache)
         push = active & ((new.control.index == target) | ~march.running(new.control))
         buffers = write(stack.buffers, jnp.where(push, stack.depth, slots), packing.pack(new[:2]))
@@ -83,12 +84,10 @@ def _from_saved(
         cursor, total, times = current
         positions, due = chunk_at(march, cursor, end)
         _, pullback = jax.vjp(Piece.at, piece, jnp.where(due, positions, piece.start))
-        chunk = jax.tree.map(lambda x: row(x, cursor, march.chunk), saved)
-        part, moved = pullback(
-            jax.tree.map(lambda x: jnp.where(due.reshape((-1,) + (1,) * (x.ndim - 1)), x, 0), chunk)
-        )
+        chunk = jax.tree.map(lambda x: row(x, cursor, march.saving.chunk), saved)
+        part, moved = pullback(jax.tree.map(lambda x: jnp.where(along(due, x), x, 0), chunk))
         return (
-            jnp.minimum(cursor + march.chunk, end),
+            jnp.minimum(cursor + march.saving.chunk, end),
             jax.tree.map(jnp.add, total, part),
             _add_at(times, cursor, jnp.where(due, moved, 0)),
         )
@@ -98,7 +97,7 @@ def _from_saved(
     )[1:]
 
 
-def _from_records(march: March, records: Yield, before: Control, after: Control) -> Yield:
+def _from_records(march: March, records: Records, before: Control, after: Control) -> Records:
     """The cotangents of what this step stored."""
 
     def one(slot: Array, next_slot: Array, buffers: Any) -> Any:
@@ -114,29 +113,31 @@ def reverse(
     tape: Tape,
     last: Control,
     cotangents: Cotangents,
-    records: Yield,
+    records: Records,
     saved: Ranks | None,
 ) -> Cotangents:
     """Pull `cotangents.state`, and those of the `records` and `saved` values, back to the start.
 
-    `build` makes the march from the parameters to differentiate. `last` is the control that the loop ended with.
+    `build` makes the march from the parameters to differentiate. The loop ended with the control `last`.
     """
     march = build(parameters)
     axes = varying_axes(cotangents.state)
 
     def pull(total: Cotangents, state: State, before: Control, after: Control) -> Cotangents:
         active = march.accepted(after) > march.accepted(before)
-        (_, _, piece), pullback = jax.vjp(
+        (_, seen), pullback = jax.vjp(
             lambda p, s, w: vary(build(p).redo(s, w, before, after), axes),
             parameters,
             state,
             march.window(before),
         )
-        piece_bar, save_at = jax.tree.map(jnp.zeros_like, piece), total.save_at
+        piece_bar, save_at = jax.tree.map(jnp.zeros_like, seen.piece), total.save_at
         if saved is not None:
-            start = jnp.where(active, before.cursor, after.cursor)  # type: ignore[arg-type]
-            piece_bar, save_at = _from_saved(march, piece, saved, save_at, start, after.cursor)  # type: ignore[arg-type]
-        bars = pullback(vary((total.state, _from_records(march, records, before, after), piece_bar), axes))
+            start = jnp.where(active, before.cursor, after.cursor)
+            piece_bar, save_at = _from_saved(march, seen.piece, saved, save_at, start, after.cursor)
+        bars = pullback(
+            vary((total.state, Seen(_from_records(march, records, before, after), piece_bar)), axes)
+        )
         parameters_bar, window_bar = jax.tree.map(lambda x: jnp.where(active, x, 0), (bars[0], bars[2]))
         return Cotangents(
             select(active, bars[1], total.state),

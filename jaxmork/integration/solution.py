@@ -33,17 +33,15 @@ class Dense(eqx.Module):
         ends = jnp.where(
             jnp.arange(len(self.pieces.end), dtype=jnp.int32) < self.count, self.pieces.end, jnp.inf
         )
-        # Steps of no length at the start have no slope to offer, so they are skipped where there are others.
-        lowest = jnp.minimum((ends == 0).sum(dtype=jnp.int32), self.count - 1)
+        # Steps of no length at the start have no slope to offer, so they are skipped.
+        lowest = jnp.argmax(ends > 0)
 
         def at(t: Float[Array, ""]) -> Any:
             valid = (
                 (span.position(t) >= -margin) & (span.position(t) <= self.reach + margin) & (self.count > 0)
             )
             position = span.inside(jnp.where(valid, t, span.t0))
-            step = jnp.clip(
-                jnp.searchsorted(ends, position), jnp.maximum(lowest, 0), jnp.maximum(self.count - 1, 0)
-            )
+            step = jnp.clip(jnp.searchsorted(ends, position), lowest, jnp.maximum(self.count - 1, 0))
             return spoil(jax.tree.map(lambda x: x[0], read(self.pieces, step).at(position[None])), ~valid)
 
         values = jax.vmap(at)(t.ravel())

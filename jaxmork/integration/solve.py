@@ -15,10 +15,10 @@ from ..tableau.arrays import is_traced
 from ..tableau.infinite import AnyMethod
 from ..tableau.method import positive_int
 from .choice import is_very_tight
+from .compiled import compiled_solve
 from .derivatives import spoil
 from .events import Event
 from .request import Numbers, Settings, as_events, as_times, split_steps
-from .setup import compiled_solve
 from .solution import Solution
 from .status import SolveError, Status, describe, failed, raise_when_run
 
@@ -63,7 +63,7 @@ def solve(
         y0: Any PyTree. Each `Jet` in it is a variable of that order; any other array is of order 1.
         args: Passed to `f` and to event conditions. Arrays and floats in it are traced; the rest is static.
         method: A method; or `"auto"` to choose one for a non-stiff problem, `"stiff"` for a stiff one.
-        steps: `None` adapts the steps. An int takes that many equal steps. An array is the mesh from `t0` to `t1`.
+        steps: `None` adapts. An int takes that many equal steps. An array is the mesh from `t0` to `t1`.
         rtol: The relative tolerance of each adaptive step. By default 1e-8 in float64 and 1e-5 in float32.
         atol: The absolute tolerance: a number, or a tree prefix of `y0`. By default `rtol / 10`.
         ts: Times to save at, sorted from `t0` to `t1`; or `"steps"` for `t0` and the end of every step.
@@ -111,11 +111,20 @@ def solve(
         count, max_steps if stores else None, saves_steps, bool(dense), bool(progress), very_tight
     )
     jumps = as_times(
-        [jumps] if isinstance(jumps, int | float | jax.Array) and np.ndim(jumps) == 0 else jumps, "jumps"
+        jumps if jumps is None or isinstance(jumps, Sequence) or np.ndim(jumps) else [jumps], "jumps"
     )
-    times = (t_span[0], t_span[1], mesh, None if saves_steps else as_times(ts, 'ts, unless it is "steps",'))
-    sizes = (jumps if jumps is not None and len(jumps) else None, rtol, atol, first_step, max_step)
-    numbers = Numbers(*freeze_state((*times, *sizes)), None if stores else max_steps)
+    numbers = Numbers(
+        t0=t_span[0],
+        t1=t_span[1],
+        mesh=mesh,
+        ts=None if saves_steps else as_times(ts, 'ts, unless it is "steps",'),
+        jumps=jumps if jumps is not None and len(jumps) else None,
+        rtol=rtol,
+        atol=atol,
+        first_step=first_step,
+        max_step=max_step,
+        max_steps=None,
+    )
     frozen = (
         freeze(f, floats=False),
         freeze_state(y0),
@@ -123,7 +132,7 @@ def solve(
         freeze_method(method),
         freeze_solver(stage_solver),
         freeze(as_events(events), floats=False),
-        numbers,
+        freeze_state(numbers)._replace(max_steps=None if stores else max_steps),
     )
     solution = compiled_solve(frozen, settings)
     if stores and not is_traced(solution):
@@ -132,7 +141,7 @@ def solve(
 
 
 def _with_room(frozen: PyTree, settings: Settings, solution: Solution, grow: bool) -> Solution:
-    """Outside JAX's transformations shapes may depend on values: add room for steps, and drop what is unused."""
+    """Outside JAX's transformations shapes may depend on values: add room for steps, or drop it."""
     while grow and solution.status == Status.MAX_STEPS:
         room = int(solution.stats["num_steps"])
         bytes_used = sum(x.nbytes for x in jax.tree.leaves(solution))

@@ -1,4 +1,4 @@
-"""The time axis. A *position* is a distance from `t0`: it never decreases, and is precise however large `t0` is."""
+"""The time axis. A *position* is a distance from `t0`: it only grows, and is precise for any `t0`."""
 
 from typing import Any, NamedTuple
 
@@ -44,14 +44,14 @@ def slack(t0: Any, t1: Any, eps: float, xp: Any = jnp) -> Any:
 
 
 class Knots(NamedTuple):
-    """Positions that no step crosses. Between knots `k` and `k + 1`, `f` sees only times within `limits[k]`."""
+    """Positions that no step crosses. From knot `k` to the next, `f` sees only times in `limits[k]`."""
 
     positions: Float[Array, " knots"]
     limits: Float[Array, "knots-1 2"] | Float[Array, "1 2"]
 
 
 def row(array: Array, index: Int[Array, ""], size: int) -> Array:
-    """`array[index : index + size]`. An array of that size needs no index, which under `vmap` saves a gather."""
+    """`array[index : index + size]`. An array of that size needs no index, which saves a gather."""
     if len(array) == size:
         return array
     if jax.typeof(index).sharding.mesh.explicit_axes:

@@ -52,8 +52,8 @@ _MESSAGES = {
         "singularity there. If f is discontinuous there, list the time in jumps."
     ),
     Status.NON_FINITE: (
-        "The state became non-finite (NaN or infinite). Either the solution blows up, or f or y0 is undefined "
-        'there, or fixed steps are too long to be stable: take more, or use method="stiff".'
+        "The state became non-finite (NaN or infinite). Either the solution blows up, or f or y0 is "
+        'undefined there, or fixed steps are too long to be stable: take more, or use method="stiff".'
     ),
     Status.STAGES_DIVERGED: (
         "The iteration for the implicit stages did not converge. Take shorter steps, use "
@@ -67,7 +67,10 @@ _MESSAGES = {
         "(about 1e-7 in float32, 2e-16 in float64). Loosen them, or use a float64 state: that needs "
         'jax.config.update("jax_enable_x64", True) at start-up.'
     ),
-    Status.BAD_SPAN: "t_span must be finite and jumps not NaN. Only an adaptive solve with a terminal event may have t1=inf.",
+    Status.BAD_SPAN: (
+        "t_span must be finite, and jumps not NaN. Only an adaptive solve with a terminal event may have "
+        "t1=inf."
+    ),
     Status.BAD_MESH: (
         "The mesh given as steps must be finite, start at t0, end at t1, and be monotonic: it must never "
         "turn back."

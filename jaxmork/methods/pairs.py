@@ -1,5 +1,7 @@
 """Published explicit methods with an embedded error estimate."""
 
+import numpy as np
+
 from ..tableau.method import Method
 from .packaged import packaged
 
@@ -24,9 +26,16 @@ def Verner7() -> Method:
 def Verner8() -> Method:
     """Verner's "most efficient" 8(7) pair, for any `f`, with 13 stages.
 
-    J. H. Verner, Numerical Algorithms 53 (2010) 383-396, as tabulated in OrdinaryDiffEq.jl.
+    J. H. Verner, Numerical Algorithms 53 (2010) 383-396, as tabulated in OrdinaryDiffEq.jl. The embedded
+    result is ten times as far from the result as the published one, which is also of order 7 but lets errors
+    of 70 times the tolerance through on Van der Pol's equation.
     """
-    return packaged("data/verner8.json")
+    pair = packaged("data/verner8.json")
+    result, published = np.asarray(pair.weights)[:, -1], np.asarray(pair.embedded_weights)
+    magnified = result + 10 * (published - result)
+    return Method(
+        pair.nodes, pair.weights, embedded_weights=magnified, order=8, embedded_order=7, name=pair.name
+    )
 
 
 def DOP853() -> Method:

@@ -135,7 +135,8 @@ class Layout:
             for i in variable.leaves:
                 if np.shape(leaves[i]) not in ((), variable.shape):
                     raise ValueError(
-                        f"{what} has shape {np.shape(leaves[i])} for y0{variable.name}, of shape {variable.shape}."
+                        f"{what} has shape {np.shape(leaves[i])} where y0{variable.name} has shape "
+                        f"{variable.shape}. Give a number, or an array of that shape."
                     )
                 full = jnp.broadcast_to(self.cast(leaves[i]), variable.shape)
                 leaves[i] = jax.lax.complex(full, full) if variable.is_complex else full

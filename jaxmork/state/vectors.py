@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .layout import Slope
+from .layout import Ranks, Slope
 
 
 def ravel(slope: Slope, leading: int = 0) -> Float[Array, "*leading d"]:
@@ -26,6 +26,11 @@ def unravel(vector: Float[Array, "*leading d"], like: Slope) -> Slope:
         else [vector]
     )
     return tuple(x.reshape(vector.shape[:-1] + model.shape) for x, model in zip(parts, like, strict=True))
+
+
+def slopes(y: Ranks, top: Slope) -> Ranks:
+    """The derivative of each rank: the value `top` of `f` for rank 1, else the rank below."""
+    return tuple((F, *column[:-1]) for F, column in zip(top, y, strict=True))
 
 
 def along(column: Array | np.ndarray, x: Array) -> Array | np.ndarray:
@@ -45,7 +50,7 @@ def mix(matrix: Float[Array | np.ndarray, "rows terms"], terms: Array | Sequence
 
 
 def stack(arrays: Sequence[Array], axis: int = 0) -> Array:
-    """`jnp.stack`, whose batching rule fails on a mix of mapped and unmapped arrays with explicit sharding."""
+    """`jnp.stack`, which under `vmap` with explicit sharding fails on partly mapped inputs."""
     return jnp.concatenate([jnp.expand_dims(x, axis) for x in arrays], axis=axis)
 
 

@@ -70,7 +70,12 @@ def assemble(
         dense = design_interpolant(coupled.plan, reads, order, order_is_known=True, refine=not adaptive)
         interpolant = dense if interpolates else None
         stiff = StiffStepper(
-            coupled, solver or Newton(), interpolant, adaptive and may_reuse, splitting, adaptive
+            coupled,
+            solver if isinstance(solver, Newton) else Newton(),
+            interpolant,
+            adaptive and may_reuse,
+            splitting,
+            adaptive,
         )
         return Assembled(stiff, method.stages if adaptive else 0)
     estimate_order = 0

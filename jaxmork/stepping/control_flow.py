@@ -53,7 +53,7 @@ def select(condition: Bool[Array, ""], chosen: T, otherwise: T) -> T:
 
 
 def on_one_mesh(tree: T) -> T:
-    """Give constants the explicit mesh of the other leaves, without which `vmap` cannot batch them in a loop."""
+    """Give constants the explicit mesh of the other leaves, or `vmap` cannot batch them in a loop."""
     meshes = [jax.typeof(x).sharding.mesh for x in jax.tree.leaves(tree)] + [jax.sharding.get_abstract_mesh()]
     mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
     if mesh is None:
@@ -82,5 +82,5 @@ def with_gradient_of(value: Array, source: Array) -> Array:
 
 
 def once(tree: T) -> T:
-    """Compute these values once. XLA would otherwise copy their computation into each operation that uses them."""
+    """Compute these values once. XLA would otherwise recompute them in each operation that uses them."""
     return jax.tree.map(lax.optimization_barrier, tree)

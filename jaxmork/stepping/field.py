@@ -15,7 +15,7 @@ from .control_flow import vary, varying_axes
 from .hoisting import hoist
 
 LARGE_PRODUCT = 2**14
-"""From this many entries on, reading a matrix dominates its product with a vector, so batching stages pays."""
+"""From this many entries on, reading a matrix dominates its product with a vector: batching pays."""
 
 
 class Traced(eqx.Module):

@@ -3,11 +3,12 @@
 A method of order `p` integrates `f` against the polynomial of degree `m` with an error of `h^(p−m)`, so its
 stages give a few *moments* of `f` for free. With the values at both ends, these fix a first polynomial for
 `f`; integrating it `N` times gives rank `N`. Evaluating `f` on that polynomial gains as many orders as the
-lowest rank that `f` reads. Such *sweeps* are repeated until the order of the method is reached.
+lowest rank that `f` reads. Such *sweeps* are repeated until the error is of the order of the global one.
 """
 
 from dataclasses import dataclass
 from math import factorial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -96,7 +97,7 @@ class ExplicitInterpolant:
         """The coefficients of the step's polynomial."""
         plan, evaluations, interval = stages.plan, stages.evaluations, stages.interval
         first = evaluations[min(plan.starts)] if plan.starts else stages.field(interval.at(0.0), stages.y)
-        last = stages.field(interval.at(1.0), y1) if plan.last is None else evaluations[plan.last]
+        last = stages.last or stages.field(interval.at(1.0), y1)
         used = [i for i in evaluations if plan.masks[1][0, len(stages.table.nodes), i]]
         moments = [
             _moments(stages, [evaluations[i][v] for i in used], used, self.fits[0][0]) for v in range(len(y1))
@@ -104,7 +105,7 @@ class ExplicitInterpolant:
         coefficients: Ranks = ()
         for count, new in self.fits:
             nodes = sweep_nodes(count, new)
-            swept = _sweep(stages, coefficients, nodes) if new else [()] * len(y1)
+            swept: Any = _sweep(stages, coefficients, nodes) if new else [()] * len(y1)
             data = [[*moments[v][:count], first[v], last[v], *swept[v]] for v in range(len(y1))]
             coefficients = _integrate(stages, y1, cardinal([0, 1, *nodes], count), data, count + 2 + new)
         return coefficients

@@ -51,7 +51,7 @@ class Piece(NamedTuple):
         return (1 - theta) * self.start + theta * self.end
 
     def at(self, position: Float[Array, " points"]) -> Ranks:
-        """The state at distances from `t0`. A step of no length gives its result."""
+        """The state at distances from `t0`."""
         width = self.end - self.start
         theta = jnp.where(width > 0, (position - self.start) / jnp.where(width > 0, width, 1), 1)
         return evaluate(self.coefficients, theta)

@@ -130,10 +130,11 @@ def fit(method: Method, reads: frozenset[int], dtype: np.dtype, *, estimate: boo
                 raise ValueError(f"The method's {what} must be finite, but they hold NaN or infinity.")
         masks = Table(masks.nodes, values.main != 0, values.secondary != 0)
     read = np.array([rank in reads for rank in range(1, method.length + 1)])
-    needs = masks.main[read, :s].any(axis=0)
+    needs = np.asarray(masks.main[read, :s].any(axis=0))
     implicit = {b for group in levels(needs) for b in group if len(b) > 1 or needs[b[0], b[0]]}
     # The interpolant of an implicit method uses the stage values at every rank, read or not.
-    wanted = useful(masks.main[:, :s].any(axis=0) if implicit else needs, masks.main[:, s:].any(axis=(0, 1)))
+    used = np.asarray(masks.main.any(axis=0))
+    wanted = useful(used[:s] if implicit else needs, np.asarray(used[s:].any(axis=0)))
     if not wanted.any():
         raise ValueError("The method's result uses no evaluation of f: the last row of its weights is zero.")
     groups = [tuple(block for block in group if wanted[block[0]]) for group in levels(needs)]
@@ -163,8 +164,8 @@ def check_reads(given: AnyMethod, method: Method, reads: frozenset[int]) -> None
         and not given.reads >= set(range(1, method.length - given.length + 1))
     ):
         raise ValueError(
-            f"{given.name or 'This method'} is for problems up to order {given.length}, and this one has order "
-            f"{method.length}. Its extension would lose the order, since its stages serve only the ranks "
+            f"{given.name or 'This method'} is for problems up to order {given.length}, and this one has "
+            f"order {method.length}. Its extension would lose accuracy: its stages serve only the ranks "
             f'{sorted(given.reads)}. Use jm.methods.Verner8(), or method="auto".'
         )
     if method.reads is None or reads <= method.reads:

@@ -61,7 +61,7 @@ class Newton(_StageSolver):
             `lineax.GMRES`, no matrix is formed. `None` uses a dense LU factorisation.
     """
 
-    linear_solver: Any
+    linear_solver: Any = eqx.field(static=True)
 
     def __init__(
         self,
@@ -88,7 +88,7 @@ StageSolver = Picard | Newton
 class _Iterate(NamedTuple):
     value: Unknowns
     distance: Float[Array, ""]
-    count: Int[Array, ""]
+    iterations: Int[Array, ""]
     converged: Bool[Array, ""]
 
 
@@ -103,21 +103,27 @@ def iterate(update: BlockMap, guess: Unknowns, measure: Measure, limit: int, res
     """
 
     def running(c: _Iterate) -> Bool[Array, ""]:
-        return ~c.converged & (c.count < limit * (1 + restart)) & ~jnp.isnan(c.distance)
+        return ~c.converged & (c.iterations < limit * (1 + restart)) & ~jnp.isnan(c.distance)
 
     def body(c: _Iterate) -> _Iterate:
         value = update(c.value)
         distance, noise = measure(value, value - c.value)
         distance = jnp.where(jnp.isfinite(value).all(), distance, jnp.nan)
-        new = _Iterate(value, distance, c.count + 1, (distance <= 1) | (noise & (distance >= c.distance)))
+        new = _Iterate(
+            value, distance, c.iterations + 1, (distance <= 1) | (noise & (distance >= c.distance))
+        )
         if restart:
-            again = ~new.converged & (c.count < limit) & (jnp.isnan(distance) | (new.count == limit))
-            new = select(again, start._replace(value=jnp.zeros_like(value), count=new.count + limit), new)
+            again = (
+                ~new.converged & (c.iterations < limit) & (jnp.isnan(distance) | (new.iterations == limit))
+            )
+            new = select(
+                again, start._replace(value=jnp.zeros_like(value), iterations=new.iterations + limit), new
+            )
         return select(running(c), new, c)
 
     start = _Iterate(guess, jnp.array(jnp.inf, guess.dtype), jnp.int32(0), jnp.array(False))
     end = while_any(running, body, start)
-    iterations = jnp.where(end.count > limit, end.count - limit, end.count)
+    iterations = jnp.where(end.iterations > limit, end.iterations - limit, end.iterations)
     return Root(end.value, end.converged, iterations * len(guess))
 
 

@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..state.layout import SMALL, Ranks, Slope
-from ..state.vectors import along, every, mix, ravel, stack, total, unravel
+from ..state.vectors import along, every, mix, ravel, slopes, stack, total, unravel
 from ..tableau.digraph import Block
 from .control_flow import once, with_gradient_of
 from .field import Traced
@@ -43,7 +43,8 @@ class Root(NamedTuple):
     evaluations: Float[Array, "block d"]
     converged: Bool[Array, ""]
     num_evals: Int[Array, ""]
-    rate: Float[Array, ""] | None = None
+    rate: Any = None
+    """By how much each iteration shrank the change, if the solver measures it."""
 
 
 BlockMap = Callable[[Float[Array, "block d"]], Float[Array, "block d"]]
@@ -80,7 +81,7 @@ class Stages:
         self.num_evals: Any = 0
 
     def _repeated(self, x: Array, count: int) -> Array:
-        """`x` for each of `count` ranks. Sharing the copy leaves reverse mode one sum over ranks, not many."""
+        """`x` for each of `count` ranks. Sharing it leaves reverse mode one sum over ranks, not many."""
         if count == 1:
             return x
         if (id(x), count) not in self._repeats:
@@ -144,10 +145,8 @@ class Stages:
         return jax.tree.map(jnp.add, self.y, self.change(row))
 
     def slopes(self, stage: int) -> Ranks:
-        """The derivative of each rank at a stage: `f` for rank 1, else the rank below."""
-        return tuple(
-            (F, *column[:-1]) for F, column in zip(self.evaluations[stage], self.value(stage), strict=True)
-        )
+        """The derivative of each rank at a stage."""
+        return slopes(self.value(stage), self.evaluations[stage])
 
     def _input(self, stage: int) -> Ranks:
         """What `f` sees of a stage. The ranks that it ignores are not computed."""
@@ -197,13 +196,18 @@ class Stages:
         plan = self.plan
         if plan.starts and first is None:
             first, self.num_evals = once(self.field(self.interval.at(0.0), self.y)), 1
-        self.evaluations |= dict.fromkeys(sorted(plan.starts), first)  # type: ignore[arg-type]
+        self.evaluations |= dict.fromkeys(sorted(plan.starts), first or ())
         for group in plan.groups:
             self._evaluate([b[0] for b in group if b not in plan.implicit and b[0] not in plan.starts])
             for block in group:
                 if block in plan.implicit:
                     self._solve(block, solver)
         return self
+
+    @property
+    def last(self) -> Slope | None:
+        """`f` at the result, if a stage evaluates it there."""
+        return None if self.plan.last is None else self.evaluations[self.plan.last]
 
     @property
     def converged(self) -> Any:

@@ -53,7 +53,7 @@ def _step(frozen: Any) -> Step:
     values, slopes = (jax.tree.map(lambda *x: jnp.stack(x), *trees) for trees in (values, slopes))
     return Step(
         layout.to_state(jax.tree.map(lambda x: jnp.where(success, 1, jnp.nan).astype(t.dtype) * x, y1)),
-        layout.to_state(values),  # type: ignore[arg-type]
+        layout.to_state(values),
         layout.from_slope(slopes),
         success,
         jnp.asarray(stages.num_evals, jnp.int32),

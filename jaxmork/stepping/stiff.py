@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..state.layout import Ranks, Slope
-from ..state.vectors import mix, ravel, stack, unravel
+from ..state.vectors import mix, ravel, slopes, stack, unravel
 from ..tableau.digraph import Block
 from . import shifted
 from .control_flow import if_any, select, while_any
@@ -22,7 +22,7 @@ from .field import Traced
 from .linear import TINY_SYSTEM
 from .polynomials import cardinal
 from .scheme import Plan
-from .solvers import differentiable, frozen, iterate, stage_measure
+from .solvers import Newton, differentiable, frozen, iterate, stage_measure
 from .stages import BlockMap, Interval, Root, Stages
 from .stepper import Memory, Stepper, Trial
 from .tolerance import Tolerance
@@ -93,7 +93,7 @@ class _Iterate(NamedTuple):
     value: Float[Array, "s d"]
     norm: Float[Array, ""]
     rate: Float[Array, ""]
-    count: Int[Array, ""]
+    iterations: Int[Array, ""]
     converged: Bool[Array, ""]
     hopeless: Bool[Array, ""]
 
@@ -105,6 +105,7 @@ def _by_rank(y: Ranks, rank: int, missing: float) -> Float[Array, " d"]:
 class StiffStepper(Stepper):
     """The stepper, with Newton's system split by the eigenvalues of the method."""
 
+    solver: Newton
     splitting: Splitting = eqx.field(static=True)
     adaptive: bool = eqx.field(static=True)
 
@@ -114,12 +115,13 @@ class StiffStepper(Stepper):
 
     def _keeps_matrices(self, y: Ranks) -> bool:
         """Tiny matrices cost less to rebuild than to keep track of, and a fixed step has no second chance."""
-        return self.adaptive and self.solver.linear_solver is None and _by_rank(y, 1, 0).size > TINY_SYSTEM  # type: ignore[union-attr]
+        return self.adaptive and self.solver.linear_solver is None and _by_rank(y, 1, 0).size > TINY_SYSTEM
 
     def blank_memory(self, field: Traced, t: Array, y: Ranks) -> Memory | None:
         kept = y if self._keeps_matrices(y) else ()
         anchor = _Anchor(t, kept, jnp.int32(0), jnp.array(True), jnp.array(True), jnp.ones_like(t))
-        return super().blank_memory(field, t, y)._replace(extra=lax.stop_gradient(anchor))  # type: ignore[union-attr]
+        memory: Any = super().blank_memory(field, t, y)
+        return memory._replace(extra=lax.stop_gradient(anchor))
 
     def _build(self, field: Traced, t: Array, y: Ranks, h: Array) -> tuple[Any, Any]:
         matrices = shifted.jacobians(field, t, y)
@@ -137,7 +139,7 @@ class StiffStepper(Stepper):
         self, field: Traced, interval: Interval, y: Ranks, anchor: _Anchor, cache: _Cache | None
     ) -> tuple[shifted.Shifted, _Anchor, _Cache | None]:
         field, t, h, y = lax.stop_gradient((field, interval.at(0.0), interval.h, y))
-        eigenvalues, linear_solver = self.splitting.eigenvalues, self.solver.linear_solver  # type: ignore[union-attr]
+        eigenvalues, linear_solver = self.splitting.eigenvalues, self.solver.linear_solver
         if linear_solver is not None:
             return shifted.matrix_free(linear_solver, field, t, y, eigenvalues, h), anchor, None
         if cache is None:
@@ -175,19 +177,21 @@ class StiffStepper(Stepper):
         def body(c: _Iterate) -> _Iterate:
             value = update(c.value)
             norm = jnp.sqrt(jnp.mean(((value - c.value) * weight) ** 2))
-            rate = jnp.where(c.count == 0, c.rate, norm / c.norm)
+            rate = jnp.where(c.iterations == 0, c.rate, norm / c.norm)
             left = jnp.where(rate < 1, norm * rate / (1 - rate), jnp.inf)
             converged = (left <= goal) | (norm <= 0.1 * goal)
-            remaining = (limit - 1 - c.count).astype(h.dtype)
+            remaining = (limit - 1 - c.iterations).astype(h.dtype)
             hopeless = (
-                ~jnp.isfinite(norm) | (remaining <= 0) | ((c.count > 0) & ~(left * rate**remaining <= goal))
+                ~jnp.isfinite(norm)
+                | (remaining <= 0)
+                | ((c.iterations > 0) & ~(left * rate**remaining <= goal))
             )
-            return select(running(c), _Iterate(value, norm, rate, c.count + 1, converged, hopeless), c)
+            return select(running(c), _Iterate(value, norm, rate, c.iterations + 1, converged, hopeless), c)
 
         no = jnp.array(False)
         trusted = jnp.maximum(contraction, eps) ** 0.8
         end = while_any(running, body, _Iterate(guess, jnp.ones_like(h), trusted, jnp.int32(0), no, no))
-        return Root(end.value, end.converged, end.count * len(guess), end.rate)
+        return Root(end.value, end.converged, end.iterations * len(guess), end.rate)
 
     def attempt(
         self,
@@ -244,7 +248,7 @@ class StiffStepper(Stepper):
         def defect(start: Array, *at_stages: Array) -> Array:
             return gamma_h * (start - mix(self.splitting.to_start, list(at_stages))[0])
 
-        start = tuple((F, *column[:-1]) for F, column in zip(first, stages.y, strict=True))
+        start = slopes(stages.y, first)
         raw = lax.stop_gradient(jax.tree.map(defect, start, *map(stages.slopes, stages.plan.computed)))
         once = self._filter(systems, raw, lax.stop_gradient(gamma_h))
         if self.interpolant is not None:
@@ -255,7 +259,7 @@ class StiffStepper(Stepper):
 
     def _slow(self, trial: Trial) -> Bool[Array, ""]:
         (root,) = trial.stages.roots
-        return ~root.converged | ((root.num_evals > 2 * len(root.evaluations)) & (root.rate > 1e-3))  # type: ignore[operator]
+        return ~root.converged | ((root.num_evals > 2 * len(root.evaluations)) & (root.rate > 1e-3))
 
     def adjust(self, trial: Trial, factor: Float[Array, ""]) -> Float[Array, ""]:
         (root,) = trial.stages.roots
@@ -269,7 +273,7 @@ class StiffStepper(Stepper):
         memory: Any = super().remember(trial, accepted)
         (root,), anchor = trial.stages.roots, memory.extra
         fresh = anchor.fresh & ~accepted
-        contraction = jnp.where(root.converged, root.rate, 1)  # type: ignore[arg-type]
+        contraction = jnp.where(root.converged, root.rate, 1)
         return memory._replace(
             extra=anchor._replace(stale=self._slow(trial) & ~fresh, fresh=fresh, contraction=contraction)
         )

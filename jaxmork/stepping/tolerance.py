@@ -10,7 +10,7 @@ from ..state.layout import Ranks
 
 
 class Tolerance(NamedTuple):
-    """`atol + rtol * |y|`, for each entry of the state. Every `atol` is positive, and broadcasts to its entry."""
+    """`atol + rtol * |y|`, for each entry of the state. Every `atol` is positive."""
 
     rtol: Float[Array, ""]
     atol: Ranks

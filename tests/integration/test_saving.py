@@ -120,3 +120,10 @@ def test_dense_output_never_extrapolates():
     assert np.isnan(jax.jit(lambda sol, t: sol(t))(sol, -0.1))
     with pytest.raises(ValueError, match="dense=True"):
         jm.solve(decay, (0, 1), 1.0, 1.0)(0.5)
+
+
+def test_dense_output_of_an_empty_span_has_the_right_derivatives():
+    def value(x):
+        return jm.solve(decay, (x[0], x[1]), 3.0, 2.0, method=jm.methods.Midpoint(), dense=True)(x[2])
+
+    close(jax.value_and_grad(value)(jnp.ones(3)), (3, [6, 0, -6]), 1e-14)

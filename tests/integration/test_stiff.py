@@ -92,7 +92,7 @@ def test_it_is_l_stable_at_mixed_orders_and_equals_the_unsplit_newton():
         return -(1e12 * x[0] + 3e8 * x[1] + 3e4 * x[2]), -1e8 * (z - x[0])
 
     def take(chosen):
-        return jm.solve(f, (0, 4), (jm.Jet(1.0, 0.0, 0.0), 1.0), method=chosen, steps=4).y
+        return jm.solve(f, (0, 5), (jm.Jet(1.0, 0.0, 0.0), 1.0), method=chosen, steps=5).y
 
     close(take("stiff"), np.zeros(4), 1e-6)
     # A traced method has no known eigenvalues, so its stages are solved as one system.

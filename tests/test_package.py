@@ -1,0 +1,69 @@
+import ast
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import jaxmork as jm
+from examples.distributed_ensemble import squared_angles
+
+ROOT = Path(__file__).parent.parent
+LAYERS = ["state", "tableau", "analysis", "methods", "stepping", "integration", "design", "plot"]
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom) and node.level != 1:
+            yield from [node.module] if node.module else (alias.name for alias in node.names)
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_each_part_imports_only_from_those_above_it(layer):
+    files = list((ROOT / "jaxmork" / layer).glob("*.py"))
+    imported = {name.removeprefix("jaxmork.").split(".")[0] for path in files for name in imports(path)}
+    forbidden = {"jaxmork", *LAYERS[LAYERS.index(layer) + 1 :], *["matplotlib"] * (layer != "plot")}
+    assert files and not imported & forbidden
+
+
+@pytest.mark.parametrize(
+    "module", [jm, jm.methods, jm.analysis, jm.design, jm.plot], ids=lambda m: m.__name__
+)
+def test_every_public_name_is_deliberate_and_documented(module):
+    visible = {n for n, x in vars(module).items() if not n.startswith("_") and not isinstance(x, type(jm))}
+    assert visible <= set(module.__all__)
+    assert all(getattr(module, name).__doc__ for name in module.__all__)
+
+
+def run(*arguments):
+    done = subprocess.run([sys.executable, *arguments], capture_output=True, text=True, cwd=ROOT, timeout=300)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def test_importing_changes_nothing_and_loads_nothing_heavy():
+    script = """
+import os, sys, jax, equinox
+before = dict(os.environ), dict(jax.config.values), set(sys.modules)
+import jaxmork
+assert (dict(os.environ), dict(jax.config.values)) == before[:2]
+print(*{name.split(".")[0] for name in set(sys.modules) - before[2]})
+print(jaxmork.solve(lambda t, y, _: -y[0], (0, 1), jaxmork.Jet(1, 0)).y[0].dtype)
+"""
+    loaded, dtype = run("-c", script).splitlines()
+    assert not {"scipy", "optax", "lineax", "matplotlib", "tqdm"} & set(loaded.split())
+    assert dtype == "float32"
+
+
+def test_an_ensemble_across_two_processes_equals_vmap():
+    found = re.findall(
+        r"process (\d) of 2: mean (\S+), gradient (-?[\d.]+)", run("examples/distributed_ensemble.py")
+    )
+    expected = jax.value_and_grad(lambda g: squared_angles(g, np.linspace(0.1, 2.0, 64)).mean())(1.0)
+    assert sorted(index for index, *_ in found) == ["0", "1"]
+    np.testing.assert_allclose(np.array(found, dtype=float)[:, 1:], [expected] * 2, atol=1e-4)

@@ -47,6 +47,5 @@ for step in range(501):
         print(f"step {step:3}: error {jnp.sqrt(loss):.4f} rad")
 
 angles = jnp.linspace(-2.0, 2.0, 41)
-print(
-    f"Largest error of the learnt acceleration: {abs(jax.vmap(model.network)(angles) + jnp.sin(angles)).max():.3f}"
-)
+worst = abs(jax.vmap(model.network)(angles) + jnp.sin(angles)).max()
+print(f"Largest error of the learnt acceleration: {worst:.3f}")

@@ -35,9 +35,7 @@ tighter = jm.solve(f, (0.0, 10.0), y0, 2.0, rtol=1e-13)
 
 y = sol.y
 print(f"{sol.method} took {sol.stats['num_steps']} steps and {sol.stats['num_evals']} evaluations.")
-print(
-    f"At t = {sol.t}: cart {y['cart'][0]:.6f} m, angle {y['pendulum'][0]:.6f} rad, current {y['current']:.6f} A"
-)
+print(f"At t = {sol.t}: the cart is at {y['cart'][0]:.6f} m and the pendulum at {y['pendulum'][0]:.6f} rad.")
 gaps = jax.tree.map(lambda a, b: abs(a - b), y, tighter.y)
 print(f"Error against a much tighter solve: {max(jax.tree.leaves(gaps)):.1e}")
 print(f"Error in the balance of energy:     {abs(energy(y) - energy(y0) - y['work']):.1e}")

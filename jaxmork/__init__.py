@@ -15,7 +15,8 @@ from .tableau.infinite import InfiniteMethod
 from .tableau.method import Method
 
 if _typing.TYPE_CHECKING:
-    from . import analysis, design, methods, plot
+    from . import analysis, design, methods
+    from . import plot as plot
 
 __all__ = [
     "Event",

@@ -13,22 +13,22 @@ STEPS = 2000
 
 
 def by_hand(problem, y0, args):
-    """MORK4b at ranks 1 and 2, for an `f` that reads only `y`."""
+    """MORK4b for an `f` that reads only `y`. Its last evaluation is then the next step's first."""
     h = problem.t1 / STEPS
 
     def step(state, i):
-        x, v = state
+        x, v, f0 = state
 
         def f(node, position):
             return problem.f((i + node) * h, (position,), args)
 
-        f0 = f(0, x)
         f1 = f(0.5, x + h / 2 * v + h**2 / 8 * f0)
         f2 = f(0.5, x + h / 2 * v + h**2 * (f0 / 12 + f1 / 24))
-        f3 = f(1, x + h * v + h**2 * (f0 / 6 + f2 / 3))
-        return (x + h * v + h**2 * (f0 / 6 + f2 / 3), v + h * (f0 / 6 + 2 / 3 * f2 + f3 / 6)), None
+        end = x + h * v + h**2 * (f0 / 6 + f2 / 3)
+        f3 = f(1, end)
+        return (end, v + h * (f0 / 6 + 2 / 3 * f2 + f3 / 6), f3), None
 
-    return jax.lax.scan(step, tuple(y0), jax.numpy.arange(STEPS))[0]
+    return jax.lax.scan(step, (*y0, problem.f(0.0, y0, args)), jax.numpy.arange(STEPS))[0][:2]
 
 
 def by_solve(problem, y0, args):
@@ -55,7 +55,7 @@ def report(quick):
         if (gap := problems.error(problems.flat(calls[0]()), problems.flat(calls[1]()))) > 1e-7:
             raise RuntimeError(f"The hand-written scan differs from solve by {gap} on {p.name}.")
         ours, hand, theirs = map(float, best_times(calls, 0.05 if quick else 1.5))
-        each, their_each = 1e9 * ours / (4 * STEPS), 1e9 * theirs / (6 * STEPS)
+        each, their_each = 1e9 * ours / (3 * STEPS), 1e9 * theirs / (6 * STEPS)
         rows.append([p.name, 1e3 * ours, 1e3 * hand, ours / hand, each, their_each, their_each / each])
     print(f"## Fixed steps: MORK4b, {STEPS} steps\n")
     table(

@@ -77,7 +77,13 @@ class AdaptiveMarch(March):
 
     def _stalled(self, pace: Pace) -> Bool[Array, ""]:
         room = row(self.knots.positions, pace.knot, 2)[1] - pace.position
-        return ~(pace.size > 2 * jnp.finfo(pace.size.dtype).eps * pace.position) & (room > 0)
+        stalled = ~(pace.size > 2 * jnp.finfo(pace.size.dtype).eps * pace.position) & (room > 0)
+        return stalled | self._endless(pace) if self.watches else stalled
+
+    def _endless(self, pace: Pace) -> Bool[Array, ""]:
+        """Whether an open-ended solve has run so far that no event will come."""
+        far = float(jnp.finfo(pace.size.dtype).max) ** 0.5
+        return jnp.isinf(self.knots.positions[-1]) & (pace.position > far)
 
     def _exhausted(self, pace: Pace) -> Bool[Array, ""]:
         used = pace.attempts >= self.max_steps
@@ -89,13 +95,22 @@ class AdaptiveMarch(March):
             (pace.attempts >= PATIENCE) & (pace.position / self.knots.positions[-1] * budget * 100 < attempts)
         )
 
+    def _acceptable(self, pace: Pace, trial: Trial, error: Array) -> Bool[Array, ""]:
+        converged = trial.stages.converged
+        return pace.live & (
+            (error <= 1) & converged if self.guide is None else converged | (pace.trouble > 0)
+        )
+
     def _judge(
         self, pace: Pace, trial: Trial, error: Array, stretch: Stretch, arrives: Array
     ) -> tuple[Pace, Array]:
         """Accept or reject the step, and propose the next."""
         converged, retry, size = trial.stages.converged, pace.trouble > 0, lax.stop_gradient(stretch.size)
-        accepted = (error <= 1) & converged if self.guide is None else converged | retry
+        accepted = self._acceptable(pace, trial, error)
         factor, history = next_factor(error, size, pace.history, retry, self.order, self.stepper.safety)
+        if self.watches:
+            # Steps that grow slowly become crowded with crossings before the samples can miss them.
+            factor = jnp.minimum(factor, 2)
         proposal = size * self.stepper.adjust(trial, factor)
         # A step that was cut short by a knot says little about the next, and f may change there.
         proposal = jnp.where(accepted & arrives, jnp.maximum(proposal, pace.size), proposal)
@@ -103,7 +118,6 @@ class AdaptiveMarch(March):
             history = history._replace(size=jnp.where(arrives, 0, size))
         cause = jnp.where(jnp.isnan(error), int(Status.NON_FINITE), int(Status.STEP_TOO_SMALL))
         cause = jnp.where(converged, cause, int(Status.STAGES_DIVERGED)).astype(jnp.int32)
-        accepted = accepted & pace.live
         new = Pace(
             jnp.where(accepted, lax.stop_gradient(stretch.end), pace.position),
             jnp.where(pace.live, self._capped(proposal), pace.size),
@@ -126,10 +140,18 @@ class AdaptiveMarch(March):
         )
         new = self.advance(state, trial.stages)
         error = once(lax.stop_gradient(self.stepper.error(trial, new.y, tolerance, control.pace.trouble > 0)))
-        pace, accepted = self._judge(control.pace, trial, error, stretch, target >= window[1])
+        observed, seen = self.observe(
+            control, trial.stages, new.y, stretch, self._acceptable(control.pace, trial, error)
+        )
+        if seen.crowded is not None and self.guide is None:
+            error = jnp.where(seen.crowded, jnp.inf, error)
+            observed = select(seen.crowded, control, observed)._replace(evals=observed.evals)
         if self.stepper.blocks:
-            control = control._replace(evals=control.evals + jnp.where(pace.live, trial.stages.num_evals, 0))
-        control, seen = self.observe(control, trial.stages, new.y, stretch, accepted)
+            observed = observed._replace(
+                evals=observed.evals + jnp.where(control.pace.live, trial.stages.num_evals, 0)
+            )
+        control = observed
+        pace, accepted = self._judge(control.pace, trial, error, stretch, target >= window[1])
         ends = (pace.knot == len(self.knots.positions) - 1) | self._exhausted(pace) | self.stopped(control)
         if self.guide is None:
             ends = ends | self._stalled(pace)
@@ -144,5 +166,7 @@ class AdaptiveMarch(March):
         pace = control.pace
         stall = jnp.where(pace.trouble > 0, pace.trouble, int(Status.STEP_TOO_SMALL))
         status = jnp.where(self._stalled(pace), stall, int(Status.MAX_STEPS))
+        if self.watches:
+            status = jnp.where(self._endless(pace), int(Status.NO_EVENT), status)
         finished = (pace.knot == len(self.knots.positions) - 1) | self.stopped(control)
         return jnp.where(finished, int(Status.SUCCESS), status), pace.position, pace.attempts

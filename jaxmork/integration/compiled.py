@@ -12,13 +12,14 @@ from ..state.layout import Layout, Ranks
 from ..stepping.assembly import assemble
 from ..stepping.compilation import thaw
 from ..stepping.control_flow import once, vary, varying_axes
-from ..stepping.field import trace_field, vary_arrays
+from ..stepping.field import Traced, trace_field, vary_arrays
 from ..stepping.stages import Interval
 from ..stepping.tolerance import Tolerance
 from . import request
 from .adaptive import AdaptiveMarch
 from .choice import choose
 from .controller import first_size
+from .derivatives import guarded
 from .events import Watch
 from .fixed import FixedMarch
 from .march import Carry, Control, March, Saving, State
@@ -58,7 +59,9 @@ def _first_carry(march: March, y: Ranks, first_step: Array | None) -> tuple[Carr
     positions, limits = lax.stop_gradient(march.knots)
     knot = jnp.minimum((positions[1:] == 0).sum(), len(limits) - 1) if len(limits) > 1 else 0
     room = Interval(span.t0, span.direction * positions[knot + 1], *limits[knot])
-    first = march.field(room._replace(h=jnp.zeros_like(span.t0)).at(0.0), y)
+    first: Any = None
+    if stepper.reuses or (isinstance(march, AdaptiveMarch) and first_step is None):
+        first = guarded(Traced.__call__, march.field, room._replace(h=jnp.zeros_like(span.t0)).at(0.0), y)
     guesses = False
     if isinstance(march, AdaptiveMarch) and first_step is None:
         given = lax.stop_gradient((march.field, room, y, first, march.tolerance))
@@ -75,7 +78,7 @@ def _first_carry(march: March, y: Ranks, first_step: Array | None) -> tuple[Carr
     )
     lost = jax.tree.map(jnp.zeros_like, y) if march.compensates else None
     state = State(y, first if stepper.reuses else None, lost)
-    return Carry(state, lax.stop_gradient(control), None), 2 if guesses else stepper.reuses
+    return Carry(state, lax.stop_gradient(control), None), 2 if guesses else int(stepper.reuses)
 
 
 @partial(jax.jit, static_argnums=1)

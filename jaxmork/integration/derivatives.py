@@ -24,7 +24,7 @@ from jax.extend.core import Primitive, unmapped_aval
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Bool, PyTree
 
-from ..state.vectors import along
+from ..state.vectors import along, every
 from ..stepping.control_flow import on_one_mesh
 
 Arrays = list[Array]
@@ -212,6 +212,35 @@ def _run_jvp(
 def run_differentiably(program: Program, x: Arrays) -> tuple[Arrays, PyTree]:
     """The program's differentiable outputs, and the others."""
     return _run(program, False, x)[:2]
+
+
+@dataclass(eq=False)
+class _Guard:
+    function: Callable[..., PyTree]
+    inputs: Any
+    outputs: Any = None
+
+    def run(self, x: Arrays, record: bool) -> Run:
+        return Run(self.push(x, []), None, [], [])
+
+    def push(self, x: Arrays, guide: Arrays) -> Arrays:
+        y, self.outputs = jax.tree.flatten(self.function(*jax.tree.unflatten(self.inputs, x)))
+        return y
+
+    def pull(self, x: Arrays, guide: Arrays, tape: Arrays | None, cotangent: Arrays, wanted: Mask) -> Arrays:
+        (found,) = jax.vjp(lambda moved: self.push(merge(x, wanted, moved), []), list(compress(x, wanted)))[
+            1
+        ](cotangent)
+        unused = every((part == 0).all() for part in cotangent)
+        return [jnp.where(unused & jnp.isnan(part), 0, part) for part in found]
+
+
+def guarded(function: Callable[..., PyTree], *inputs: PyTree) -> PyTree:
+    """`function(*inputs)`, whose pullback of zero is zero even where its derivative is NaN."""
+    x, tree = jax.tree.flatten(on_one_mesh(inputs))
+    guard = _Guard(function, tree)
+    y = _run(guard, False, x).y
+    return jax.tree.unflatten(guard.outputs, y)
 
 
 class _Spoil:

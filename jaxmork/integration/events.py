@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..state.layout import Layout, Ranks, Slope
 from ..state.vectors import stack
-from ..stepping.control_flow import select, while_any
+from ..stepping.control_flow import differentiable_if, select, while_any
 from ..stepping.field import Traced, trace
 from ..stepping.piece import Piece, evaluate
 from ..tableau.method import positive_int
@@ -36,7 +36,7 @@ class Event(eqx.Module):
 
     condition: Callable[[Array, PyTree, PyTree], Any]
     direction: int = eqx.field(static=True, default=0)
-    terminal: bool = eqx.field(static=True, default=True)
+    terminal: bool = eqx.field(static=True, default=True, converter=bool)
     max_hits: int = eqx.field(static=True, default=256)
 
     def __check_init__(self) -> None:
@@ -50,10 +50,27 @@ class Event(eqx.Module):
 
 
 class Crossings(NamedTuple):
-    """Fractions of a step, and whether the condition crosses zero between each and the next."""
+    """Fractions of a step, and for each stretch between them, the side that a hit in it comes from, or 0."""
 
     theta: Float[Array, " points"]
-    crossed: Bool[Array, " points-1"]
+    side: Float[Array, " points-1"]
+
+
+class Search(NamedTuple):
+    crossings: Crossings
+    hit: Bool[Array, ""]
+    undefined: Bool[Array, ""]
+    """Whether the condition was NaN, before any terminal hit."""
+    crowded: Bool[Array, ""]
+    """Whether it changed sign so often that further changes may hide between the samples."""
+
+
+class Hits(NamedTuple):
+    positions: Float[Array, " hits"]
+    ys: Ranks
+    found: Bool[Array, " hits"]
+    overflow: Float[Array, ""]
+    """The position of the first hit that did not fit, or infinity."""
 
 
 class Watch(eqx.Module):
@@ -86,8 +103,8 @@ class Watch(eqx.Module):
             span.time(piece.position(theta)), evaluate(piece.coefficients, theta)
         )[0]
 
-    def search(self, span: Span, piece: Piece) -> tuple[Crossings, Bool[Array, ""]]:
-        """The crossings within a step, and whether the condition was NaN before a terminal one."""
+    def search(self, span: Span, piece: Piece) -> Search:
+        """Look for crossings within a step."""
         grid = jnp.linspace(0, 1, SAMPLES + 1, dtype=piece.start.dtype)
         g = self.values(span, piece, grid)
         # Two close roots hide between samples of one sign. A parabola finds the turning point between them.
@@ -100,49 +117,42 @@ class Watch(eqx.Module):
         )
         rises, falls = (g[:-1] < 0) & (g[1:] >= 0), (g[:-1] > 0) & (g[1:] <= 0)
         crossed = {1: rises, -1: falls, 0: rises | falls}[self.direction]
-        return Crossings(theta, crossed), jnp.isnan(g).any() & ~(self.terminal & crossed.any())
+        counts = (
+            jnp.cumulative_sum(crossed, dtype=jnp.int32, include_initial=True) == 0 if self.terminal else True
+        )
+        crossings = Crossings(theta, jnp.where(crossed, jnp.sign(g[:-1]), 0))
+        return Search(crossings, crossed.any(), (jnp.isnan(g) & counts).any(), (rises | falls).sum() > 4)
 
     def locate(
         self, span: Span, pieces: Piece, crossings: Crossings, count: Int[Array, ""], blank: Piece
-    ) -> "Hits":
+    ) -> Hits:
         """Each hit in the first `count` recorded steps. `blank` is a harmless piece for the unused slots."""
-        parts = crossings.crossed.shape[1]
         recorded = jnp.arange(len(pieces.start), dtype=jnp.int32) < count
-        seen = jnp.cumsum((crossings.crossed & recorded[:, None]).ravel(), dtype=jnp.int32)
+        seen = jnp.cumsum(((crossings.side != 0) & recorded[:, None]).ravel(), dtype=jnp.int32)
 
         def hit(number: Int[Array, ""]) -> tuple[Array, Ranks, Array]:
             found = number < seen[-1]
-            record, part = jnp.divmod(jnp.where(found, jnp.searchsorted(seen, number + 1), 0), parts)
+            record, part = jnp.divmod(jnp.where(found, jnp.searchsorted(seen, number + 1), 0), 2 * SAMPLES)
             piece = select(found, jax.tree.map(lambda x: x[record], pieces), blank)
             bracket = jnp.where(found, lax.dynamic_slice_in_dim(crossings.theta[record], part, 2), 0)
-            theta = _root(lambda x: self.values(span, piece, x[None])[0], lax.stop_gradient(bracket), found)[
-                None
-            ]
-            return (
-                piece.position(theta)[0],
-                jax.tree.map(lambda x: x[0], evaluate(piece.coefficients, theta)),
-                found,
-            )
+            watch, axis = differentiable_if(found, (self, span))
+            bracket, side = lax.stop_gradient((bracket, crossings.side[record, part]))
+            theta = _root(lambda x: watch.values(axis, piece, x[None])[0], bracket, side, found)[None]
+            y = jax.tree.map(lambda x: x[0], evaluate(piece.coefficients, theta))
+            return piece.position(theta)[0], y, found
 
-        return Hits(*jax.vmap(hit)(jnp.arange(self.capacity, dtype=jnp.int32)), seen[-1] > self.capacity)
-
-
-class Hits(NamedTuple):
-    positions: Float[Array, " hits"]
-    ys: Ranks
-    found: Bool[Array, " hits"]
-    overflowed: Bool[Array, ""]
+        positions, ys, found = jax.vmap(hit)(jnp.arange(self.capacity + (not self.terminal), dtype=jnp.int32))
+        kept = jax.tree.map(lambda x: x[: self.capacity], (positions, ys, found))
+        return Hits(kept[0], kept[1], kept[2], jnp.where(found[-1], positions[-1], jnp.inf))
 
 
 def _root(
-    g: Callable[[Array], Array], bracket: Float[Array, " 2"], found: Bool[Array, ""]
+    g: Callable[[Array], Array], bracket: Float[Array, " 2"], side: Array, found: Bool[Array, ""]
 ) -> Float[Array, ""]:
     """The first point at which `g` has crossed zero, by bisection, which no condition can lead astray."""
     eps = jnp.finfo(bracket.dtype).eps
 
     def bisect(g: Callable[[Array], Array], _: Array) -> Array:
-        side = jnp.sign(g(bracket[0]))
-
         def halve(ends: tuple[Array, Array]) -> tuple[Array, Array]:
             middle = (ends[0] + ends[1]) / 2
             return select(g(middle) * side > 0, (middle, ends[1]), (ends[0], middle))

@@ -38,7 +38,7 @@ def _blank(march: March, carry: Carry, packing: Packing | None) -> Loop:
         allocate(piece, march.saving.capacity + spare) if march.saving.dense else None,
         tuple(allocate(piece, watch.capacity + 2) for watch in march.watches),
     )
-    crossings = Crossings(jnp.zeros(2 * SAMPLES + 1, zero.dtype), jnp.zeros(2 * SAMPLES, bool))
+    crossings = Crossings(jnp.zeros(2 * SAMPLES + 1, zero.dtype), jnp.zeros(2 * SAMPLES, zero.dtype))
     return Loop(
         carry._replace(cache=march.blank_cache(y)),
         records,

@@ -73,6 +73,7 @@ class Seen(NamedTuple):
     records: Records
     piece: Any
     crossings: tuple[Crossings, ...] = ()
+    crowded: Bool[Array, ""] | None = None
 
 
 class Saving(NamedTuple):
@@ -214,14 +215,15 @@ class March(eqx.Module):
             return control, seen
         watches, span, piece = lax.stop_gradient((self.watches, self.span, seen.piece))
         found = [watch.search(span, piece) for watch in watches]
-        crossed = [(accepted & crossings.crossed.any()).astype(jnp.int32) for crossings, _ in found]
+        crossed = [(accepted & search.hit).astype(jnp.int32) for search in found]
         control = control._replace(
             evals=control.evals + needed.astype(jnp.int32) * self.stepper.interpolant.cost(stages.plan),
             cursor=cursor,
             hits=tuple(map(jnp.add, control.hits, crossed)),
-            lost_track=some([control.lost_track, *(accepted & undefined for _, undefined in found)]),
+            lost_track=some([control.lost_track, *(accepted & search.undefined for search in found)]),
         )
-        return control, seen._replace(crossings=tuple(crossings for crossings, _ in found))
+        crowded = accepted & some(search.crowded for search in found) if found else None
+        return control, seen._replace(crossings=tuple(search.crossings for search in found), crowded=crowded)
 
     def redo(self, state: State, window: Window, before: Control, after: Control) -> tuple[State, Seen]:
         """An accepted step again, without its estimate or its search: what reverse mode differentiates."""

@@ -88,6 +88,19 @@ def as_events(events: Any) -> tuple[Event, ...]:
     return listed
 
 
+def check_resolution(t_span: Any, y0: PyTree) -> None:
+    """Refuse a known span whose length float32 would change by over 1%, if the solve is in float32."""
+    if not all(isinstance(t, int | float | np.integer | np.floating) and abs(t) < 1e38 for t in t_span):
+        return
+    t0, t1 = map(float, t_span)
+    rounded = float(np.float32(t1)) - float(np.float32(t0))
+    if abs(rounded - (t1 - t0)) > 0.01 * abs(t1 - t0) and Layout.of(y0).real == np.float32:
+        raise ValueError(
+            f"In float32 the span from {t0} to {t1} has length {rounded}. Shift or scale the time, or use a "
+            'float64 state: that needs jax.config.update("jax_enable_x64", True) at start-up.'
+        )
+
+
 def in_precision(numbers: Numbers, layout: Layout) -> Numbers:
     """Cast to the state's precision, and fill in the default tolerances."""
     scalars = {

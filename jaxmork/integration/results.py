@@ -8,12 +8,13 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..state.layout import Layout, Ranks
-from ..state.vectors import along, slopes, stack
-from ..stepping.control_flow import select
+from ..state.vectors import along, slopes, some, stack
+from ..stepping.control_flow import if_any, select
+from ..stepping.field import Traced
 from ..stepping.piece import Piece
 from ..stepping.stages import Interval
 from .buffers import read, write
-from .derivatives import spoil
+from .derivatives import guarded, spoil
 from .events import Crossings, Hits
 from .march import Control, March
 from .program import Outputs
@@ -33,9 +34,11 @@ def _mend_empty_span(march: March, y0: Ranks, outputs: Outputs) -> Outputs:
     if march.save_at is None and not march.saving.dense:
         return outputs
     span, (low, high), zero = march.span, march.knots.limits[0], jnp.zeros_like(march.span.t0)
-    slope = slopes(y0, march.field(Interval(span.t0, zero, low, high).at(0.0), y0))
-    tangent = Piece(zero, zero + 1, jax.tree.map(lambda x, v: stack([x, x + span.direction * v]), y0, slope))
     empty, (y, records, saved) = span.length == 0, outputs
+    t0, top = Interval(span.t0, zero, low, high).at(0.0), tuple(column[0] for column in y0)
+    slope = slopes(y0, if_any(empty, lambda: guarded(Traced.__call__, march.field, t0, y0), lambda: top))
+    slope = select(empty, slope, y0)
+    tangent = Piece(zero, zero + 1, jax.tree.map(lambda x, v: stack([x, x + span.direction * v]), y0, slope))
     if march.save_at is not None:
         saved = select(empty, tangent.at(jnp.where(march.save_at == 0, march.save_at, 0)), saved)
     if march.saving.dense:
@@ -72,10 +75,20 @@ def _stop(
         )
     for watch, hit in zip(march.watches, hits, strict=True):
         if not watch.terminal:
-            status = jnp.where(
-                hit.overflowed & (hit.positions[-1] <= reach), int(Status.TOO_MANY_HITS), status
-            )
+            status = jnp.where(hit.overflow <= reach, int(Status.TOO_MANY_HITS), status)
     return status, reach, y
+
+
+def _undefined(march: March, outputs: Outputs, control: Control, reach: Array) -> Any:
+    """Whether an interpolant is not finite: it evaluates `f` at points that the steps do not."""
+    checks = []
+    if march.save_at is not None:
+        checks.append((march.save_at <= reach, outputs.saved))
+    if (pieces := outputs.records.dense) is not None:
+        checks.append((jnp.arange(len(pieces.end), dtype=jnp.int32) < march.accepted(control), pieces))
+    return some(
+        (along(used, x) & ~jnp.isfinite(x)).any() for used, tree in checks for x in jax.tree.leaves(tree)
+    )
 
 
 def _steps(
@@ -132,6 +145,9 @@ def conclude(
     status, reach, attempts = march.ending(control)
     hits = _locate(march, y0, outputs, control, crossings)
     status, reach, y = _stop(march, hits, control, status, lax.stop_gradient(reach), outputs.y)
+    status = jnp.where(
+        ~failed(status) & _undefined(march, outputs, control, reach), int(Status.NON_FINITE), status
+    )
     status = jnp.where(fault > 0, fault, status).astype(jnp.int32)
     broken, count = failed(status), jnp.where(fault > 0, 0, march.accepted(control))
     ys = None

@@ -18,7 +18,7 @@ from .choice import is_very_tight
 from .compiled import compiled_solve
 from .derivatives import spoil
 from .events import Event
-from .request import Numbers, Settings, as_events, as_times, split_steps
+from .request import Numbers, Settings, as_events, as_times, check_resolution, split_steps
 from .solution import Solution
 from .status import SolveError, Status, describe, failed, raise_when_run
 
@@ -97,6 +97,7 @@ def solve(
         raise ValueError(
             f"t_span must be a pair (t0, t1), but it is {t_span!r}. Times to save at belong in ts."
         )
+    check_resolution(t_span, y0)
     count, mesh = split_steps(steps)
     if steps is not None and (first_step is not None or max_step is not None):
         raise ValueError(

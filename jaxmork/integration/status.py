@@ -32,6 +32,7 @@ class Status(enum.IntEnum):
     BAD_MESH = 10
     BAD_SAVE_TIMES = 11
     BAD_STEP_SIZE = 12
+    NO_EVENT = 13
 
     @property
     def message(self) -> str:
@@ -60,6 +61,7 @@ _MESSAGES = {
         "stage_solver=jm.Newton() in place of Picard, or give the solver more iterations. If Newton failed, "
         "check that f and its Jacobian are finite there."
     ),
+    Status.NO_EVENT: "t1 is infinite, and no terminal event occurred. Check the condition and its direction.",
     Status.TOO_MANY_HITS: "An event occurred more often than its max_hits. Raise Event(max_hits=...).",
     Status.CONDITION_IS_NAN: "An event's condition returned NaN. Make it defined wherever the solution goes.",
     Status.BAD_TOLERANCE: (

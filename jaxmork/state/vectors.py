@@ -4,13 +4,16 @@ import operator
 from collections.abc import Iterable, Sequence
 from functools import reduce
 from math import prod
-from typing import Any
+from typing import Any, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from .layout import Ranks, Slope
+
+T = TypeVar("T")
 
 
 def ravel(slope: Slope, leading: int = 0) -> Float[Array, "*leading d"]:
@@ -31,6 +34,13 @@ def unravel(vector: Float[Array, "*leading d"], like: Slope) -> Slope:
 def slopes(y: Ranks, top: Slope) -> Ranks:
     """The derivative of each rank: the value `top` of `f` for rank 1, else the rank below."""
     return tuple((F, *column[:-1]) for F, column in zip(top, y, strict=True))
+
+
+def scatter_like(tree: T) -> T:
+    """Fixed numbers in [-1, 1] with no pattern that a problem could share, in the shapes of `tree`."""
+    leaves, structure = jax.tree.flatten(tree)
+    counts = [jnp.arange(x.size, dtype=x.dtype).reshape(x.shape) % 4093 + k for k, x in enumerate(leaves, 1)]
+    return jax.tree.unflatten(structure, [jnp.sin(n * (n + 0.3)) for n in counts])
 
 
 def along(column: Array | np.ndarray, x: Array) -> Array | np.ndarray:

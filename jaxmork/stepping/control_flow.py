@@ -76,11 +76,30 @@ def if_any(needed: Bool[Array, ""], compute: Callable[[], T], otherwise: Callabl
     return lax.cond(batch_max(needed), lambda: vary(compute(), axes), lambda: vary(otherwise(), axes))
 
 
+def differentiable_if(condition: Bool[Array, ""], tree: T) -> T:
+    """`tree`, held constant unless `condition`, so that NaN from an unused branch stays out of gradients."""
+
+    def leaf(x: Array) -> Array:
+        return jnp.where(condition, x, lax.stop_gradient(x)) if jnp.issubdtype(x.dtype, jnp.inexact) else x
+
+    return jax.tree.map(leaf, tree)
+
+
 def with_gradient_of(value: Array, source: Array) -> Array:
     """`value`, differentiated as if it were `source`: for corrections that only undo rounding."""
     return lax.stop_gradient(value) + (source - lax.stop_gradient(source))
 
 
-def once(tree: T) -> T:
-    """Compute these values once. XLA would otherwise recompute them in each operation that uses them."""
-    return jax.tree.map(lax.optimization_barrier, tree)
+def once(tree: T, firmly: bool = True) -> T:
+    """Compute these values once. XLA would otherwise recompute them in each operation that uses them.
+
+    Before JAX 0.12 this costs a division, so it then only happens if asked for `firmly`.
+    """
+
+    def leaf(x: Array) -> Array:
+        if jax.__version_info__ >= (0, 12) or not firmly or not jnp.issubdtype(x.dtype, jnp.floating):
+            return lax.optimization_barrier(x)
+        # Older compilers drop barriers before they fuse, but never repeat a division, even by a disguised 1.
+        return x / lax.min(lax.max(lax.stop_gradient(x), x.dtype.type(1)), x.dtype.type(1))
+
+    return jax.tree.map(leaf, tree)

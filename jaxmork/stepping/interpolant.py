@@ -7,6 +7,7 @@ lowest rank that `f` reads. Such *sweeps* are repeated until the error is of the
 """
 
 from dataclasses import dataclass
+from functools import partial
 from math import factorial
 from typing import Any
 
@@ -18,8 +19,8 @@ from jaxtyping import Array, Float
 from numpy.polynomial import Chebyshev
 
 from ..state.layout import Ranks, Slope
-from ..state.vectors import mix, ravel
-from .control_flow import select
+from ..state.vectors import mix, ravel, scatter_like, stack
+from .control_flow import select, vary, varying_axes
 from .piece import THETA, evaluate, interior
 from .polynomials import cardinal, gauss_nodes, sweep_nodes
 from .scheme import Plan
@@ -111,9 +112,31 @@ class ExplicitInterpolant:
         return coefficients
 
 
+def _stiffness(stages: Stages, y1: Ranks) -> Float[Array, ""]:
+    """About `|h|` times the largest eigenvalue of the problem, at either end of the step.
+
+    It comes from the power method, not from the solution: a stiff component may be tiny, or at rest.
+    """
+    field, powers, y0, y1 = lax.stop_gradient((stages.field, stages.powers, stages.y, y1))
+
+    def at(t: Array, y: Ranks) -> Array:
+        def multiply(v: Slope, _: None) -> tuple[Slope, Array]:
+            moved = tuple(tuple(powers[n + 1] * x for n in range(len(c))) for x, c in zip(v, y, strict=True))
+            image = jax.jvp(partial(field, t), (y,), (moved,))[1]
+            size = jnp.max(abs(ravel(image)))
+            return tuple(x / jnp.where(size > 0, size, 1) for x in image), size
+
+        start = vary(scatter_like(tuple(column[0] for column in y)), varying_axes(y))
+        sizes = lax.scan(multiply, start, length=4)[1]
+        return jnp.sqrt(sizes[-1] * sizes[-2])
+
+    t = lax.stop_gradient(stages.interval.at(jnp.array([0, 1], stages.interval.h.dtype)))
+    return jnp.max(jax.vmap(at)(t, jax.tree.map(lambda *ends: stack(ends), y0, y1)))
+
+
 @dataclass(frozen=True)
 class ImplicitInterpolant:
-    """The method's own polynomial, which is safe on stiff problems, refined by sweeps where they contract.
+    """The method's own polynomial, which is safe on stiff problems, refined by sweeps where it is not stiff.
 
     A collocation method's own polynomial passes through its stages; any other method uses its moments.
     """
@@ -160,13 +183,13 @@ class ImplicitInterpolant:
         nodes = gauss_nodes(self.order)
         duals = cardinal(nodes)
 
-        def refine(old: Ranks, _: None) -> tuple[Ranks, Float[Array, ""]]:
-            new = _integrate(stages, y1, duals, [list(x) for x in _sweep(stages, old, nodes)], self.order)
-            moved = ravel(tuple(jax.tree.leaves(jax.tree.map(jnp.subtract, new, old))))
-            return new, jnp.max(abs(lax.stop_gradient(moved)))
+        mild = _stiffness(stages, y1) < 1.5
 
-        refined, moved = lax.scan(refine, own, length=self.sweeps)
-        return select(moved[-1] <= moved[0] / 2, refined, own)
+        def refine(old: Ranks, _: None) -> tuple[Ranks, None]:
+            new = _integrate(stages, y1, duals, [list(x) for x in _sweep(stages, old, nodes)], self.order)
+            return select(mild, new, old), None
+
+        return lax.scan(refine, own, length=self.sweeps)[0]
 
 
 Interpolant = ExplicitInterpolant | ImplicitInterpolant
@@ -183,5 +206,5 @@ def design_interpolant(
     count = len(plan.computed)
     collocates = plan.interpolates and order >= count
     terms = count if collocates else min((order + 1) // 2, max_moments)
-    sweeps = max(2, -(-(order - terms) // gain)) if refine and order > terms else 0
+    sweeps = -(-(order - terms) // gain) if refine and order > terms else 0
     return ImplicitInterpolant(collocates, terms, order, sweeps)

@@ -1,22 +1,19 @@
 """Picard's and Newton's iterations for an implicit block, and their derivatives."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float
 
 from ..state.layout import Ranks
-from ..state.vectors import ravel, total
 from ..tableau.method import positive_int
-from .control_flow import select, vary, varying_axes, while_any
+from .control_flow import vary, varying_axes
+from .iteration import Unknowns, iterate, linear_goal, stage_goal
 from .linear import factorise, finite_or_zero, lineax_solver, solve_factorised
 from .stages import BlockMap, Root
-
-Unknowns = Float[Array, "block d"]
 
 
 class _StageSolver(eqx.Module):
@@ -85,66 +82,6 @@ class Newton(_StageSolver):
 StageSolver = Picard | Newton
 
 
-class _Iterate(NamedTuple):
-    value: Unknowns
-    distance: Float[Array, ""]
-    iterations: Int[Array, ""]
-    converged: Bool[Array, ""]
-
-
-Measure = Callable[[Unknowns, Unknowns], tuple[Float[Array, ""], Bool[Array, ""]]]
-"""From an iterate and its last change: the change in units of the tolerance, and whether it may be noise."""
-
-
-def iterate(update: BlockMap, guess: Unknowns, measure: Measure, limit: int, restart: bool = False) -> Root:
-    """Apply `update` until the change is within tolerance, or is at the level of noise and stops falling.
-
-    With `restart`, a failure gets a second chance from zero, that is from the Taylor part of the stages.
-    """
-
-    def running(c: _Iterate) -> Bool[Array, ""]:
-        return ~c.converged & (c.iterations < limit * (1 + restart)) & ~jnp.isnan(c.distance)
-
-    def body(c: _Iterate) -> _Iterate:
-        value = update(c.value)
-        distance, noise = measure(value, value - c.value)
-        distance = jnp.where(jnp.isfinite(value).all(), distance, jnp.nan)
-        new = _Iterate(
-            value, distance, c.iterations + 1, (distance <= 1) | (noise & (distance >= c.distance))
-        )
-        if restart:
-            again = (
-                ~new.converged & (c.iterations < limit) & (jnp.isnan(distance) | (new.iterations == limit))
-            )
-            new = select(
-                again, start._replace(value=jnp.zeros_like(value), iterations=new.iterations + limit), new
-            )
-        return select(running(c), new, c)
-
-    start = _Iterate(guess, jnp.array(jnp.inf, guess.dtype), jnp.int32(0), jnp.array(False))
-    end = while_any(running, body, start)
-    iterations = jnp.where(end.iterations > limit, end.iterations - limit, end.iterations)
-    return Root(end.value, end.converged, iterations * len(guess))
-
-
-def stage_measure(solver: StageSolver, y: Ranks, h: Float[Array, ""]) -> Measure:
-    """Judge a change of evaluations by the change that it makes to rank 1 of the stages."""
-    info = jnp.finfo(h.dtype)
-    h, solver = abs(h), eqx.combine(lax.stop_gradient(eqx.filter(solver, eqx.is_array)), solver)
-    rtol = jnp.maximum(0.0 if solver.rtol is None else solver.rtol, 4 * info.eps).astype(h.dtype)
-    atol = jnp.maximum(0.0 if solver.atol is None else solver.atol, info.tiny).astype(h.dtype)
-    top = abs(ravel(tuple(column[0] for column in y)))[None]
-    # Rounding in any rank of any variable reaches the evaluations, so the noise is judged against them all.
-    reach = jnp.max(ravel(tuple(total([abs(x) / h**k for k, x in enumerate(column)]) for column in y)))
-
-    def measure(value: Unknowns, change: Unknowns) -> tuple[Array, Array]:
-        moved, size = h * abs(change), h * abs(value)
-        distance = jnp.max(moved / (atol + rtol * (top + size)))
-        return distance, jnp.max(moved) <= 256 * info.eps * (reach + jnp.max(size))
-
-    return measure
-
-
 def _matrix(operator: BlockMap, like: Unknowns) -> Float[Array, "unknowns unknowns"]:
     return jax.jacfwd(operator)(like).reshape(like.size, like.size)
 
@@ -160,11 +97,12 @@ def _newton_update(solver: Newton, block_map: BlockMap, value: Unknowns) -> Unkn
 
 
 def find_root(
-    solver: StageSolver, block_map: BlockMap, guess: Unknowns, measure: Measure, restart: bool
+    solver: StageSolver, block_map: BlockMap, guess: Unknowns, y: Ranks, h: Array, restart: bool
 ) -> Root:
-    """Iterate from `guess`. The result is not differentiable; see `differentiable`."""
+    """Iterate from `guess`, on a `frozen` map. The result is not differentiable; see `differentiable`."""
     update = block_map if isinstance(solver, Picard) else lambda x: _newton_update(solver, block_map, x)
-    return iterate(update, guess, measure, solver.max_iterations, restart)
+    goal = stage_goal(solver.rtol, solver.atol, block_map, y, h)
+    return iterate(update, guess, goal, solver.max_iterations, restart)
 
 
 def _solve_tangent(solver: StageSolver, operator: BlockMap, vector: Unknowns) -> Unknowns:
@@ -179,16 +117,12 @@ def _solve_tangent(solver: StageSolver, operator: BlockMap, vector: Unknowns) ->
             lambda _, b: solve_factorised(forward, b.ravel()).reshape(b.shape),
             lambda _, b: solve_factorised(backward, b.ravel()).reshape(b.shape),
         )
-    info = jnp.finfo(vector.dtype)
-
-    def measure(value: Unknowns, change: Unknowns) -> tuple[Array, Array]:
-        distance = jnp.max(abs(change) / (info.tiny + 4 * info.eps * abs(value)))
-        return distance, jnp.max(abs(change)) <= 256 * info.eps * jnp.max(abs(value))
 
     def solve(matvec: BlockMap, b: Unknowns) -> Unknowns:
         if isinstance(solver, Newton):
             return lineax_solver(solver.linear_solver, matvec, b)(b)
-        root = iterate(lambda x: x + b - matvec(x), b, measure, max(solver.max_iterations, 400))
+        limit = max(solver.max_iterations, 400)
+        root = iterate(lambda x: x + b - matvec(x), b, linear_goal(b.dtype), limit, restart=False)
         return jnp.where(root.converged, root.evaluations, jnp.nan)
 
     return lax.custom_linear_solve(operator, vector, solve, solve)
@@ -206,6 +140,11 @@ def differentiable(solver: StageSolver, block_map: BlockMap, root: Unknowns) -> 
 
 def frozen(block_map: BlockMap, like: Unknowns) -> BlockMap:
     """The map with everything that it closes over held constant, so that iterations carry no tangents."""
-    closed = jax.make_jaxpr(block_map)(like)
-    constants = lax.stop_gradient(list(closed.consts))
-    return lambda x: jax.core.eval_jaxpr(closed.jaxpr, constants, x)[0]
+
+    def held(function: BlockMap, *inputs: Array) -> BlockMap:
+        closed = jax.make_jaxpr(function)(*inputs)
+        constants = lax.stop_gradient(list(closed.consts))
+        return lambda *xs: jax.core.eval_jaxpr(closed.jaxpr, constants, *xs)[0]
+
+    plain = held(block_map, like)
+    return lambda x, jitter=None: plain(x) if jitter is None else held(block_map, x, jitter)(x, jitter)

@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..state.layout import SMALL, Ranks, Slope
-from ..state.vectors import along, every, mix, ravel, slopes, stack, total, unravel
+from ..state.vectors import along, every, mix, ravel, scatter_like, slopes, stack, total, unravel
 from ..tableau.digraph import Block
 from .control_flow import once, with_gradient_of
 from .field import Traced
@@ -47,9 +47,11 @@ class Root(NamedTuple):
     """By how much each iteration shrank the change, if the solver measures it."""
 
 
-BlockMap = Callable[[Float[Array, "block d"]], Float[Array, "block d"]]
+BlockMap = Callable[..., Float[Array, "block d"]]
+"""From a block's evaluations to the values of `f` at its stages. A second argument shakes the stages."""
+
 BlockSolver = Callable[[Block, BlockMap], Root]
-"""Finds the fixed point of the map from a block's evaluations to the values of `f` at its stages."""
+"""Finds the fixed point of a block's map."""
 
 
 def _is_zero(weight: Any) -> bool:
@@ -75,10 +77,15 @@ class Stages:
         self.field, self.interval, self.y = field, interval, y
         self.powers = {k: interval.h**k for k in range(len(self.table.main) + 1)}
         self._powers_by_rank: dict[Any, Array] = {}
+        self._known_changes: dict[Any, Array] = {}
         self._repeats: dict[Any, Array] = {}
         self.evaluations: dict[int, Slope] = {}
         self.roots: list[Root] = []
         self.num_evals: Any = 0
+
+    def _once(self, tree: Any) -> Any:
+        # Recomputation grows with the square of the number of stages. Up to four, it is the lesser cost.
+        return once(tree, firmly=len(self.plan.computed) > 4)
 
     def _repeated(self, x: Array, count: int) -> Array:
         """`x` for each of `count` ranks. Sharing it leaves reverse mode one sum over ranks, not many."""
@@ -126,19 +133,19 @@ class Stages:
         small = self.y[group][0].size * len(ranks) <= SMALL
         return [tuple(ranks)] if small and ranks else [(rank,) for rank in ranks]
 
+    def _changes(self, row: int, group: int, ranks: Sequence[int]) -> list[Array]:
+        """`Y[row, N] − y[N]` for each of these ranks. None is computed twice."""
+        for bundle in self._bundles(group, [n for n in ranks if (row, group, n) not in self._known_changes]):
+            terms = self._terms(row, group, bundle, eager=False)
+            parts = [jnp.zeros_like(self.y[group][0])] * len(bundle)
+            if terms:
+                parts = [total(terms)] if len(bundle) == 1 else list(jnp.unstack(self._once(total(terms))))
+            self._known_changes |= {(row, group, n): x for n, x in zip(bundle, parts, strict=True)}
+        return [self._known_changes[row, group, n] for n in ranks]
+
     def change(self, row: int) -> Ranks:
         """A row of the table, applied: the change of state at a stage or the result, or the error."""
-
-        def changes(group: int, ranks: tuple[int, ...]) -> Sequence[Array]:
-            terms = self._terms(row, group, ranks, eager=False)
-            if not terms:
-                return [jnp.zeros_like(self.y[group][0])] * len(ranks)
-            return [total(terms)] if len(ranks) == 1 else jnp.unstack(once(total(terms)))
-
-        return tuple(
-            tuple(x for ranks in self._bundles(g, range(1, len(column) + 1)) for x in changes(g, ranks))
-            for g, column in enumerate(self.y)
-        )
+        return tuple(tuple(self._changes(row, g, range(1, len(c) + 1))) for g, c in enumerate(self.y))
 
     def value(self, row: int) -> Ranks:
         """The state at a stage, or the result."""
@@ -152,9 +159,14 @@ class Stages:
         """What `f` sees of a stage. The ranks that it ignores are not computed."""
         inputs = [list(column) for column in self.y]
         for g, (column, read) in enumerate(zip(self.y, self.field.read, strict=True)):
-            for ranks in self._bundles(g, [rank for rank, flag in enumerate(read, 1) if flag]):
+            wanted = [rank for rank, flag in enumerate(read, 1) if flag]
+            if stage == self.plan.last and not self.plan.implicit:
+                for rank, change in zip(wanted, self._changes(len(self.table.nodes), g, wanted), strict=True):
+                    inputs[g][rank - 1] = self._once(column[rank - 1] + change)
+                continue
+            for ranks in self._bundles(g, wanted):
                 start = column[ranks[0] - 1] if len(ranks) == 1 else stack([column[k - 1] for k in ranks])
-                value = once(total([start, *self._terms(stage, g, ranks, eager=True)]))
+                value = self._once(total([start, *self._terms(stage, g, ranks, eager=True)]))
                 for rank, x in zip(ranks, [value] if len(ranks) == 1 else jnp.unstack(value), strict=True):
                     inputs[g][rank - 1] = x
         return tuple(map(tuple, inputs))
@@ -171,7 +183,7 @@ class Stages:
         else:
             for j in stages:
                 slope = self.field(self.interval.at(self.table.nodes[j]), self._input(j))
-                self.evaluations[j] = once(slope)
+                self.evaluations[j] = self._once(slope)
 
     def _solve(self, block: Block, solver: BlockSolver) -> None:
         """An implicit block. Its unknowns are its evaluations, whatever the order of the problem."""
@@ -179,12 +191,19 @@ class Stages:
         t, known = self._times(block), _stack([self._input(j) for j in block])
         weights = [as_array(w[np.ix_(block, block)], t.dtype) for w in self.table.main]
 
-        def block_map(unknowns: Float[Array, "block d"]) -> Float[Array, "block d"]:
+        def block_map(
+            unknowns: Float[Array, "block d"], jitter: Array | None = None
+        ) -> Float[Array, "block d"]:
             values = tuple(
                 tuple(x + self.powers[k + 1] * mix(weights[k], F) for k, x in enumerate(column))
                 for column, F in zip(known, unravel(unknowns, like), strict=True)
             )
-            return ravel(jax.vmap(self.field)(t, once(values)), leading=1)
+            if jitter is None:
+                return ravel(jax.vmap(self.field)(t, self._once(values)), leading=1)
+            shaken = jax.tree.map(
+                lambda x, direction: x + jitter * direction * x, values, scatter_like(values)
+            )
+            return ravel(jax.vmap(self.field)(t, shaken), leading=1)
 
         root = solver(block, block_map)
         self.roots.append(root)
@@ -195,7 +214,7 @@ class Stages:
         """Compute the planned stages. `first` is `f` at the start, if an earlier step has left it."""
         plan = self.plan
         if plan.starts and first is None:
-            first, self.num_evals = once(self.field(self.interval.at(0.0), self.y)), 1
+            first, self.num_evals = self._once(self.field(self.interval.at(0.0), self.y)), 1
         self.evaluations |= dict.fromkeys(sorted(plan.starts), first or ())
         for group in plan.groups:
             self._evaluate([b[0] for b in group if b not in plan.implicit and b[0] not in plan.starts])

@@ -14,7 +14,7 @@ from ..tableau.digraph import Block
 from .field import Traced
 from .interpolant import Interpolant
 from .scheme import Scheme
-from .solvers import StageSolver, differentiable, find_root, frozen, stage_measure
+from .solvers import StageSolver, differentiable, find_root, frozen
 from .stages import BlockMap, Interval, Root, Stages
 from .tolerance import Tolerance
 
@@ -97,10 +97,9 @@ class Stepper(eqx.Module):
 
         def solve(block: Block, block_map: BlockMap) -> Root:
             h, start = lax.stop_gradient((interval.h, y))
-            guess, solver = self._guess(memory, block, h), self.solver
-            measure = stage_measure(solver, start, h)
-            root = find_root(solver, frozen(block_map, guess), guess, measure, self.scheme.plan.interpolates)
-            return root._replace(evaluations=differentiable(solver, block_map, root.evaluations))
+            guess, restart = self._guess(memory, block, h), self.scheme.plan.interpolates
+            root = find_root(self.solver, frozen(block_map, guess), guess, start, h, restart)
+            return root._replace(evaluations=differentiable(self.solver, block_map, root.evaluations))
 
         return Trial(Stages(self.scheme, field, interval, y).run(first, solve), memory)
 

@@ -19,10 +19,11 @@ from ..tableau.digraph import Block
 from . import shifted
 from .control_flow import if_any, select, while_any
 from .field import Traced
+from .iteration import iterate, stage_goal
 from .linear import TINY_SYSTEM
 from .polynomials import cardinal
 from .scheme import Plan
-from .solvers import Newton, differentiable, frozen, iterate, stage_measure
+from .solvers import Newton, differentiable, frozen
 from .stages import BlockMap, Interval, Root, Stages
 from .stepper import Memory, Stepper, Trial
 from .tolerance import Tolerance
@@ -214,8 +215,8 @@ class StiffStepper(Stepper):
                 return value + self.splitting.solve(systems, constant_map(value) - value)
 
             if tolerance is None or self.solver.rtol is not None or self.solver.atol is not None:
-                measure = stage_measure(self.solver, start, h)
-                root = iterate(update, guess, measure, self.solver.max_iterations, restart=tolerance is None)
+                goal = stage_goal(self.solver.rtol, self.solver.atol, constant_map, start, h)
+                root = iterate(update, guess, goal, self.solver.max_iterations, restart=tolerance is None)
                 root = root._replace(rate=jnp.ones_like(h))
             else:
                 root = self._newton(update, guess, start, h, tolerance, anchor.contraction)

@@ -112,3 +112,18 @@ def test_progress_shows_a_bar_and_otherwise_compiles_to_nothing(capsys):
     jax.effects_barrier()
     assert "100%" in capsys.readouterr().err
     assert "callback" not in jax.jit(end, static_argnums=1).lower(1.0, False).as_text()
+
+
+def test_a_changed_attribute_or_closure_is_noticed():
+    class Model:
+        def f(self, t, y, _):
+            return -self.rate * scale * y
+
+    def end(rate):
+        model.rate = rate
+        return jm.solve(model.f, (0, 1), 1.0, method=jm.methods.RK4(), steps=100).y
+
+    model, scale = Model(), 1.0
+    close([end(1.0), end(2.0), jax.grad(end)(2.0)], [np.exp(-1), np.exp(-2), -np.exp(-2)], 1e-8)
+    scale = 0.5
+    close(end(1.0), np.exp(-0.5), 1e-8)

@@ -109,3 +109,28 @@ def test_jumps_keep_the_order_of_fixed_steps_and_work_backwards():
 def test_a_jump_at_either_end_is_seen_from_inside():
     close(switched(0.0, True, y0=1.0, steps=10), np.exp(-2), 1e-10)
     close(switched(2.0, False, steps=10), 1 - np.exp(-2), 1e-10)
+
+
+def test_a_condition_that_oscillates_faster_than_the_solution():
+    event = jm.Event(lambda t, y, _: jnp.sin(y), terminal=0)
+    hits = jm.solve(constant, (0, 100.2), 0.0, 2 * np.pi, events=event, method=jm.methods.Tsit5()).event_ts[0]
+    close(hits[np.isfinite(hits)], np.arange(1, 201) / 2, 1e-12)
+
+
+def test_hits_after_the_stop_and_unused_slots_do_no_harm():
+    def first_hit(centre):
+        ring = jm.Event(
+            lambda t, y, c: jnp.sin(2 * jnp.pi * jnp.linalg.norm(y - c)) - 0.5, terminal=False, max_hits=2
+        )
+        events = [ring, jm.Event(lambda t, y, _: t - 0.5)]
+        options = {"method": jm.methods.Midpoint(), "steps": 1, "events": events}
+        return jm.solve(lambda t, y, _: jnp.ones(2), (0, 1), jnp.zeros(2), centre, **options).event_ts[0][0]
+
+    close(jax.value_and_grad(first_hit)(jnp.zeros(2)), (1 / 12 / 2**0.5, [0.5, 0.5]), 1e-12)
+
+
+def test_an_event_that_never_comes():
+    with pytest.raises(jm.SolveError, match="no terminal event"):
+        jm.solve(
+            constant, (0, np.inf), 1.0, 0.0, events=jm.Event(lambda t, y, _: y), method=jm.methods.Tsit5()
+        )

@@ -107,3 +107,30 @@ def test_bad_arguments_are_named(options, message):
         jm.solve(
             decay, **{"t_span": (0, 1), "y0": 1.0, "args": 1.0, "method": jm.methods.Midpoint(), **options}
         )
+
+
+@pytest.mark.parametrize(
+    "options", [{"method": jm.methods.Tsit5()}, {"method": jm.methods.RK4(), "steps": 40, "ts": [1.0]}]
+)
+def test_a_member_that_is_undefined_from_the_start_can_be_masked(options):
+    def total(k):
+        def solve(y0):
+            return jm.solve(lambda t, y, k: -k * jnp.sqrt(y), (0, 1), y0, k, throw=False, **options)
+
+        sol = jax.vmap(solve)(jnp.array([4.0, -1.0]))
+        return jnp.where(sol.success, sol.y, 0).sum()
+
+    close(jax.grad(total)(1.0), -1.5, 1e-6)
+
+
+@pytest.mark.parametrize("options", [{"ts": [0.5, 0.9]}, {"dense": True}])
+def test_an_undefined_interpolant_is_a_failure(options):
+    with pytest.raises(jm.SolveError, match="non-finite"):
+        jm.solve(
+            lambda t, y, _: (1 - t) ** -0.5, (0, 1), 0.0, method=jm.methods.Midpoint(), steps=4, **options
+        )
+
+
+def test_a_span_that_float32_cannot_hold_is_refused():
+    with pytest.raises(ValueError, match="has length 0"):
+        jm.solve(decay, (1.7e9, 1.7e9 + 60), np.float32(1), 1.0)

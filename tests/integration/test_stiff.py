@@ -144,3 +144,14 @@ def test_a_lineax_solver_gives_the_values_and_gradients_of_the_dense_one(solver,
         return damped_chain(14, k, stage_solver=solver, **options)[0].sum()
 
     close(jax.value_and_grad(total)(100.0, solver), jax.value_and_grad(total)(100.0, jm.Newton()), 1e-7)
+
+
+def test_a_stiff_component_that_is_tiny_or_at_rest_is_not_refined():
+    def saved(size):
+        def f(t, y, _):
+            return jnp.stack([-y[0], -1e6 * (y[1] - size * jnp.sin(t))])
+
+        return jm.solve(f, (0, 1), jnp.array([1.0, 0.0]), method="stiff", steps=10, ts=[0.53]).ys[0, 1]
+
+    values, slopes = jax.vmap(jax.value_and_grad(saved))(jnp.array([0.0, 1e-9]))
+    close((1e9 * values[1], slopes), [np.sin(0.53)] * 3, 1e-4)

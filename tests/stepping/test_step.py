@@ -178,3 +178,26 @@ def test_bad_methods_and_solvers_are_named():
         take(method=jax.tree.map(lambda x: x * np.nan, jm.methods.MORK4().truncate(2)))
     with pytest.raises(ValueError, match="max_iterations"):
         jm.Picard(max_iterations=0)
+
+
+@pytest.mark.parametrize("solver", [jm.Picard(), jm.Newton()])
+def test_a_large_position_does_not_pass_for_convergence(solver):
+    def f(t, y, _):
+        return 0 * y[0][0], -1e5 * y[1] ** 3
+
+    y0 = jax.tree.map(np.float32, (jm.Jet(1e3, 0), 1))
+    result = jm.step(f, 0.0, y0, 1e-3, method=jm.methods.ImplicitEuler(), stage_solver=solver)
+    assert result.success == isinstance(solver, jm.Newton)
+    assert np.isnan(result.y[1]) if isinstance(solver, jm.Picard) else abs(result.y[1] - 0.2) < 1e-6
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("solver", [jm.Picard(), jm.Newton()])
+def test_entries_that_hold_only_rounding_do_not_fail_the_iteration(solver, dtype):
+    def f(t, y, _):
+        # A damped chain under a load: its middle stays at rest by symmetry, and the rest comes to rest.
+        return 3 * jnp.diff(jnp.pad(y[0], 1), 2) + jnp.linspace(-0.7, 0.7, 9) - 1.3 * y[1]
+
+    y0 = jm.Jet(np.sin(np.linspace(-3, 3, 9)).astype(dtype), np.zeros(9, dtype))
+    x = jm.solve(f, (0, 200), y0, method=jm.methods.Gauss(2), steps=800, stage_solver=solver).y[0]
+    close(f(0, (x, 0), None), np.zeros(9), 100 * np.finfo(dtype).eps)

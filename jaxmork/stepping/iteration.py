@@ -1,0 +1,99 @@
+"""When an iteration on the evaluations of a block has converged."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from ..state.layout import Ranks
+from ..state.vectors import ravel, total
+from .control_flow import if_any, select, while_any
+from .stages import BlockMap, Root
+
+Unknowns = Float[Array, "block d"]
+
+
+class Goal(NamedTuple):
+    tolerance: Callable[[Unknowns], Unknowns]
+    """For an iterate, how much each entry may still change."""
+    noise: Callable[[Unknowns], Float[Array, ""]]
+    """For an iterate, the largest change that rounding alone can cause."""
+
+
+class _Iterate(NamedTuple):
+    value: Unknowns
+    best: Float[Array, ""]
+    """The smallest change so far, in units of the tolerance. NaN once an iterate is not finite."""
+    stalls: Int[Array, ""]
+    """Iterations since the best."""
+    excess: Float[Array, ""]
+    """The largest last change among the entries that were not within tolerance."""
+    iterations: Int[Array, ""]
+    converged: Bool[Array, ""]
+
+
+def iterate(
+    update: Callable[[Unknowns], Unknowns], guess: Unknowns, goal: Goal, limit: int, restart: bool
+) -> Root:
+    """Apply `update` until every entry changes by less than its tolerance, or only rounding is left.
+
+    Rounding in one entry reaches others, so an entry that should be zero never meets a relative tolerance.
+    The iteration then counts as converged if it has stalled, is not growing, and moves within the noise.
+    With `restart`, a failure gets a second chance from zero, that is from the Taylor part of the stages.
+    """
+
+    def running(c: _Iterate) -> Bool[Array, ""]:
+        return ~c.converged & (c.iterations < limit * (1 + restart)) & ~jnp.isnan(c.best)
+
+    def body(c: _Iterate) -> _Iterate:
+        value = update(c.value)
+        change = abs(value - c.value)
+        ratio = change / goal.tolerance(value)
+        distance = jnp.where(jnp.isfinite(value).all(), jnp.max(ratio), jnp.nan)
+        stalls, excess = (
+            jnp.where(distance < 0.9 * c.best, 0, c.stalls + 1),
+            jnp.max(jnp.where(ratio > 1, change, 0)),
+        )
+        settled = running(c) & (distance > 1) & (stalls >= 2) & (excess <= c.excess)
+        noise = if_any(settled, lambda: goal.noise(value), lambda: jnp.zeros_like(excess))
+        converged = (distance <= 1) | (settled & (excess <= noise))
+        new = _Iterate(value, jnp.minimum(c.best, distance), stalls, excess, c.iterations + 1, converged)
+        if restart:
+            again = ~converged & (c.iterations < limit) & (jnp.isnan(distance) | (new.iterations == limit))
+            anew = start._replace(value=jnp.zeros_like(value), iterations=jnp.int32(limit))
+            new = select(again, anew, new)
+        return select(running(c), new, c)
+
+    far, zero = jnp.array(jnp.inf, guess.dtype), jnp.int32(0)
+    start = _Iterate(guess, far, zero, far, zero, jnp.array(False))
+    end = while_any(running, body, start)
+    # A first try that turned to NaN is counted as if it had used all its iterations.
+    return Root(end.value, end.converged, end.iterations * len(guess))
+
+
+def stage_goal(rtol: Any, atol: Any, block_map: BlockMap, y: Ranks, h: Float[Array, ""]) -> Goal:
+    """Judge a change of evaluations by the change that it makes to rank 1 of the stages."""
+    info, h = jnp.finfo(h.dtype), abs(h)
+    rtol, atol = (lax.stop_gradient(jnp.asarray(0.0 if x is None else x, h.dtype)) for x in (rtol, atol))
+    rtol = jnp.maximum(rtol, 4 * info.eps)
+    top = abs(ravel(tuple(column[0] for column in y)))[None]
+
+    def tolerance(value: Unknowns) -> Unknowns:
+        return (atol + rtol * top + info.tiny) / h + rtol * abs(value) + info.tiny
+
+    def noise(value: Unknowns) -> Float[Array, ""]:
+        shaken = lax.map(lambda jitter: block_map(value, jitter), np.array([-4, 4], h.dtype) * info.eps)
+        measured = 16 * (jnp.max(abs(shaken[1] - shaken[0])) + info.eps * jnp.max(abs(value)))
+        # In a stiff problem f amplifies rounding far more than the stages feel it.
+        reach = ravel(tuple(total([abs(x) / h**k for k, x in enumerate(column, 1)]) for column in y))
+        return jnp.fmin(measured, 256 * info.eps * (jnp.max(reach) + jnp.max(abs(value))))
+
+    return Goal(tolerance, noise)
+
+
+def linear_goal(dtype: Any) -> Goal:
+    info = jnp.finfo(dtype)
+    return Goal(lambda x: info.tiny + 4 * info.eps * abs(x), lambda x: 256 * info.eps * jnp.max(abs(x)))

@@ -80,8 +80,12 @@ class ExplicitInterpolant:
     def design(cls, order: int, gain: int, max_moments: int) -> "ExplicitInterpolant":
         moments = max(1, min((order - 1) // 2, max_moments))
         fits, accuracy = [(moments, 0)], min(moments + 2, order - moments + 1)
-        while accuracy < order - 1:
-            accuracy = min(accuracy + gain, order - 1)
+        # Nyström-type pairs of orders 7 to 9 would get by with one sweep, but their error constants are so
+        # small that it would be up to 100 times less accurate than the steps. They get the full order.
+        thorough = gain > 1 and 7 <= order <= 9
+        target = order if thorough else order - 1
+        while accuracy < target:
+            accuracy = min(accuracy + (1 if thorough and len(fits) == 1 else gain), target)
             moments = min(order - accuracy + 1, moments)
             fits.append((moments, accuracy - 2 - moments))
         return cls(tuple(fits))

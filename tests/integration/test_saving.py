@@ -44,7 +44,7 @@ def test_an_oscillator_saved_at_many_times(name):
         steps, saved = solve(t1, ts="steps"), solve(t1, ts=np.linspace(0, t1, 1000))
         at_steps, between = (errors(s.ys, (np.cos(s.ts), -np.sin(s.ts))) for s in (steps, saved))
         assert (between <= 10 * at_steps).all()
-        assert saved.stats["num_evals"] < 1.7 * steps.stats["num_evals"]
+        assert saved.stats["num_evals"] < 1.8 * steps.stats["num_evals"]
 
 
 @pytest.mark.parametrize(

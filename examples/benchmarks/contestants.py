@@ -1,6 +1,9 @@
 """Each solver as `solve(y0, args, tolerance) -> (final state as a vector, evaluations of f)`."""
 
+from functools import partial
+
 import diffrax
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.experimental.ode import odeint
@@ -59,13 +62,18 @@ def peers(problem, quick):
 
 
 def jax_ode(problem):
-    def solve(y0, args, tolerance):
+    """Its tolerances are static, so each one is compiled when it is first used: too slow for large systems."""
+    if problem.stiff or flat(problem.y0).size > 100:
+        return None
+
+    @partial(jax.jit, static_argnums=2)
+    def compiled(y0, args, tolerance):
         def field(y, t):
             return problem.flat_field(t, y, args)
 
-        return odeint(field, flat(y0), jnp.array([0.0, problem.t1]), rtol=tolerance, atol=tolerance)[-1], 0
+        return odeint(field, flat(y0), jnp.array([0.0, problem.t1]), rtol=tolerance, atol=tolerance)[-1]
 
-    return solve
+    return lambda y0, args, tolerance: (compiled(y0, args, float(tolerance)), 0)
 
 
 def scipy(problem):
@@ -114,3 +122,7 @@ def heyoka(problem):
         return integrator.state.copy(), 0
 
     return solve
+
+
+CONTEXT = {"jax.experimental.ode": jax_ode, "SciPy": scipy, "heyoka": heyoka}
+"""Shown for comparison; the ratios are against diffrax."""

@@ -17,6 +17,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import problems
 import scaling
+from contestants import CONTEXT
 from timing import geometric_mean, table
 from work_precision import ERRORS, ensemble_task, forward_task, gradient_task, measure
 
@@ -27,7 +28,6 @@ SUITES = {
     "gradient": (problems.GRADIENT, gradient_task),
     "stiff": (problems.STIFF, forward_task),
 }
-CONTEXT = ("jax.experimental.ode", "SciPy", "heyoka")
 
 
 def cell(sweeps, error):
@@ -60,7 +60,9 @@ def draw(name, results):
             if not label.endswith("tree"):
                 style = {"color": "black", "linewidth": 2.5} if label == "jaxmork" else {"linewidth": 1}
                 label = f"diffrax {label.split()[0]}" if label.endswith("flat") else label
-                axis.loglog(sweep.errors, 1e3 * sweep.times, ".-", label=label, **style)
+                axis.loglog(
+                    np.clip(sweep.errors, 1e-16, 1), 1e3 * np.array(sweep.times), ".-", label=label, **style
+                )
         axis.set(title=title, xlabel="error", ylabel="time, ms", xlim=(1e-2, 1e-10))
     for axis in axes.flat[len(results) :]:
         axis.remove()
@@ -80,7 +82,7 @@ def run_suite(name, quick):
     )
     summary = []
     for column in ("speed-up", "on the same tree", "compile speed-up"):
-        # A cell that diffrax does not reach in two seconds has no ratio. One that we miss counts as 0.
+        # A cell that diffrax does not reach in a second has no ratio. One that we miss counts as 0.
         values = [
             row[column]
             for row in cells.values()
@@ -95,7 +97,10 @@ def main():
     parts = [*SUITES, "fixed", "scaling"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--full", nargs="*", choices=parts, help="run these parts in full; by default all")
-    full = parser.parse_args().full
+    parser.add_argument("--synchronous", action="store_true", help="turn off JAX's dispatch thread on CPU")
+    options = parser.parse_args()
+    full = options.full
+    jax.config.update("jax_cpu_enable_async_dispatch", not options.synchronous)
     jax.config.update("jax_enable_x64", True)
     warnings.filterwarnings("ignore", message="Complex dtype support in Diffrax")
     device = jax.devices()[0].device_kind

@@ -23,18 +23,21 @@ class Sweep:
     tolerances: list = field(default_factory=list)
     errors: list = field(default_factory=list)
     evaluations: list = field(default_factory=list)
-    times: np.ndarray = None
+    times: list = field(default_factory=list)
 
     def fill(self, exact, spacing, patience):
         """Go on until the error is well below the last target, or one run takes over `patience` seconds."""
         for tolerance in 10 ** -np.arange(2, 14.1, spacing):
-            tolerance, start = jnp.asarray(tolerance), time.perf_counter()
-            found, evaluations = jax.block_until_ready(self.run(tolerance))
-            slow = time.perf_counter() - start > patience
+            tolerance = jnp.asarray(tolerance)
+            # Some solvers compile for each tolerance, so the run that counts is the second.
+            for _ in range(1 + np.isnan(self.compile_time)):
+                start = time.perf_counter()
+                found, evaluations = jax.block_until_ready(self.run(tolerance))
+            self.times.append(time.perf_counter() - start)
             self.tolerances.append(tolerance)
             self.errors.append(np.nan_to_num(problems.error(found, exact), nan=np.inf))
             self.evaluations.append(float(np.mean(evaluations)))
-            if slow or max(self.errors[-2:]) < ERRORS[-1] / 3:
+            if self.times[-1] > patience or max(self.errors[-2:]) < ERRORS[-1] / 3:
                 break
 
     def at(self, error, costs):
@@ -79,9 +82,6 @@ def gradient_task(problem, solve):
 def measure(problem, task, quick):
     """A finished `Sweep` for each contestant."""
     solvers = {"jaxmork": contestants.ours(problem), **contestants.peers(problem, quick)}
-    context = task is forward_task and not quick
-    if context and not problem.stiff:
-        solvers["jax.experimental.ode"] = contestants.jax_ode(problem)
     sweeps = {}
     for name, solve in solvers.items():
         function, inputs = task(problem, solve)
@@ -93,15 +93,18 @@ def measure(problem, task, quick):
             else run,
             seconds,
         )
-    for name, solve in (("SciPy", contestants.scipy), ("heyoka", contestants.heyoka)) if context else ():
+    for name, solve in contestants.CONTEXT.items() if task is forward_task and not quick else ():
         if (solve := solve(problem)) is not None:
             sweeps[name] = Sweep(partial(solve, problem.y0, problem.args))
     exact = np.asarray(jax.vmap(problems.flat)(inputs[0])) if task is ensemble_task else problem.reference
-    for name, sweep in sweeps.items():
-        costly = quick or name in ("SciPy", "heyoka") or task is ensemble_task or np.size(exact) > 100
-        sweep.fill(exact, 1 if costly else 0.5, patience=2.0)
-    calls = [partial(sweep.run, tolerance) for sweep in sweeps.values() for tolerance in sweep.tolerances]
-    times = iter(best_times(calls, 0.002 if quick else 0.02))
-    for sweep in sweeps.values():
-        sweep.times = np.array([next(times) for _ in sweep.tolerances])
+    # SciPy leaves BLAS threads spinning, which would slow whatever ran next, so the others are timed apart.
+    for apart in (False, True):
+        group = [sweep for name, sweep in sweeps.items() if (name in contestants.CONTEXT) == apart]
+        costly = quick or apart or task is ensemble_task or np.size(exact) > 100
+        for sweep in group:
+            sweep.fill(exact, 1 if costly else 0.5, patience=0.5 if apart else 1.0)
+        runs = [(sweep, i) for sweep in group for i, seconds in enumerate(sweep.times) if seconds < 0.05]
+        calls = [partial(sweep.run, sweep.tolerances[i]) for sweep, i in runs]
+        for (sweep, i), seconds in zip(runs, best_times(calls, 0.002 if quick else 0.015), strict=True):
+            sweep.times[i] = min(sweep.times[i], seconds)
     return sweeps

@@ -90,14 +90,11 @@ def with_gradient_of(value: Array, source: Array) -> Array:
     return lax.stop_gradient(value) + (source - lax.stop_gradient(source))
 
 
-def once(tree: T, firmly: bool = True) -> T:
-    """Compute these values once. XLA would otherwise recompute them in each operation that uses them.
-
-    Before JAX 0.12 this costs a division, so it then only happens if asked for `firmly`.
-    """
+def once(tree: T) -> T:
+    """Compute these values once. XLA would otherwise recompute them in each operation that uses them."""
 
     def leaf(x: Array) -> Array:
-        if jax.__version_info__ >= (0, 12) or not firmly or not jnp.issubdtype(x.dtype, jnp.floating):
+        if jax.__version_info__ >= (0, 12) or not jnp.issubdtype(x.dtype, jnp.floating):
             return lax.optimization_barrier(x)
         # Older compilers drop barriers before they fuse, but never repeat a division, even by a disguised 1.
         return x / lax.min(lax.max(lax.stop_gradient(x), x.dtype.type(1)), x.dtype.type(1))

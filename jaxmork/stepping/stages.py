@@ -85,7 +85,7 @@ class Stages:
 
     def _once(self, tree: Any) -> Any:
         # Recomputation grows with the square of the number of stages. Up to four, it is the lesser cost.
-        return once(tree, firmly=len(self.plan.computed) > 4)
+        return once(tree) if len(self.plan.computed) > 4 or self.plan.implicit else tree
 
     def _repeated(self, x: Array, count: int) -> Array:
         """`x` for each of `count` ranks. Sharing it leaves reverse mode one sum over ranks, not many."""

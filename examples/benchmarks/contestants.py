@@ -62,7 +62,7 @@ def peers(problem, quick):
 
 
 def jax_ode(problem):
-    """Its tolerances are static, so each one is compiled when it is first used: too slow for large systems."""
+    """Its tolerances are static, so each is compiled at first use: too slow for large systems."""
     if problem.stiff or flat(problem.y0).size > 100:
         return None
 

@@ -90,7 +90,9 @@ def as_events(events: Any) -> tuple[Event, ...]:
 
 def check_resolution(t_span: Any, y0: PyTree) -> None:
     """Refuse a known span whose length float32 would change by over 1%, if the solve is in float32."""
-    if not all(isinstance(t, int | float | np.integer | np.floating) and abs(t) < 1e38 for t in t_span):
+    if not all(
+        isinstance(t, int | float | np.integer | np.floating) and abs(float(t)) < 1e38 for t in t_span
+    ):
         return
     t0, t1 = map(float, t_span)
     rounded = float(np.float32(t1)) - float(np.float32(t0))

@@ -25,7 +25,7 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Bool, PyTree
 
 from ..state.vectors import along, every
-from ..stepping.control_flow import on_one_mesh
+from ..stepping.control_flow import mapped_with, on_one_mesh
 
 Arrays = list[Array]
 Mask = tuple[bool, ...]
@@ -184,7 +184,9 @@ batching.fancy_primitive_batchers[_form_p] = _batch
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _run(program: Program, record: bool, x: Arrays) -> Run:
-    return program.run(x, record)
+    run = program.run(x, record)
+    # `vmap` batches every derivative if it batches any input, and JAX needs the values batched alike.
+    return run._replace(y=mapped_with(run.y, x))
 
 
 def _zero(x: Array) -> SymbolicZero:

@@ -5,7 +5,7 @@ through a select in every iteration. The predicates here are shared by the batch
 must leave a member that is already finished unharmed.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -30,6 +30,26 @@ batching.primitive_batchers[_batch_max_p] = lambda xs, axes: (
 def batch_max(x: Shaped[Array, ""]) -> Shaped[Array, ""]:
     """The largest value of a boolean or a count among the members of every enclosing `vmap`."""
     return _batch_max_p.bind(x)
+
+
+def _map_with_others(axis: Any, operands: Sequence[Array], dims: Sequence[int | None]) -> tuple[Array, Any]:
+    if all(dim is None for dim in dims):
+        return _mapped_with_p.bind(*operands), None
+    mapped = batching.bdim_at_front(operands[0], dims[0], axis.size, axis.explicit_mesh_axis)
+    return _mapped_with_p.bind(mapped, *operands[1:]), 0
+
+
+_mapped_with_p = Primitive("mapped_with")
+_mapped_with_p.def_impl(lambda x, *_: x)
+_mapped_with_p.def_abstract_eval(lambda x, *_: x)
+mlir.register_lowering(_mapped_with_p, lambda _, x, *others: [x])
+batching.fancy_primitive_batchers[_mapped_with_p] = _map_with_others
+
+
+def mapped_with(values: list[Array], others: Sequence[Array]) -> list[Array]:
+    """`values`, batched by every `vmap` that batches one of `others`. This has no derivative."""
+    witness = _mapped_with_p.bind(jnp.array(False), *others)
+    return [_mapped_with_p.bind(value, witness) for value in values]
 
 
 def varying_axes(tree: PyTree) -> frozenset[Any]:

@@ -72,6 +72,16 @@ def test_higher_derivatives(transform, expected):
     )
 
 
+@pytest.mark.parametrize("mode", MODES)
+def test_derivatives_through_vmap_over_an_input_that_the_output_ignores(mode):
+    def ends(z):
+        return jax.vmap(lambda t: jm.solve(decay, (0, 2), 1.0, z, ts=t[None], **CHEAP).y)(jnp.arange(3.0))
+
+    found = mode(ends)(1.5)
+    assert found.shape == (3,)
+    close(found, np.full(3, -2 * np.exp(-3)), 1e-8)
+
+
 def test_second_derivatives_through_vmap_with_a_shared_parameter():
     def total(z):
         return jax.vmap(lambda t1: jm.solve(decay, (0, t1), 1.0, z, **CHEAP).y ** 2)(

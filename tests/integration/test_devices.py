@@ -11,7 +11,7 @@ import jaxmork as jm
 from tests.support import close, pendulum
 
 KINDS = {
-    "fixed": {"method": jm.methods.MORK4b(), "steps": 20},
+    "fixed": {"method": jm.methods.MORK4b(), "steps": 100},
     "adaptive": {"method": jm.methods.Tsit5()},
     "stiff": {"method": "stiff"},
 }

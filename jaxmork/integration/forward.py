@@ -104,6 +104,27 @@ def forward(
 
     axes = varying_axes(carry)
     start = vary(_blank(march, carry, packing), axes)
-    if march.scan_length is None:
-        return while_any(lambda loop: march.running(loop.carry.control), body, start)
-    return lax.scan(lambda loop, _: (vary(body(loop), axes), None), start, length=march.scan_length)[0]
+    if march.scan_length is not None:
+        return lax.scan(lambda loop, _: (vary(body(loop), axes), None), start, length=march.scan_length)[0]
+    return _while_packed(march, body, start)
+
+
+def _while_packed(march: March, body: Callable[[Loop], Loop], start: Loop) -> Loop:
+    """Each array that a loop carries costs a kernel and a copy, so the control's scalars travel together."""
+    scalars = Packing.of(start.carry.control._replace(memory=None))
+
+    def with_control(loop: Loop, control: Any) -> Loop:
+        return loop._replace(carry=loop.carry._replace(control=control))
+
+    def pack(loop: Loop) -> tuple[Loop, list[Array]]:
+        control = loop.carry.control
+        return with_control(loop, control.memory), scalars.pack(control._replace(memory=None))
+
+    def unpack(packed: tuple[Loop, list[Array]]) -> Loop:
+        rest, arrays = packed
+        return with_control(rest, scalars.unpack(arrays)._replace(memory=rest.carry.control))
+
+    def running(packed: tuple[Loop, list[Array]]) -> Bool[Array, ""]:
+        return march.running(unpack(packed).carry.control)
+
+    return unpack(while_any(running, lambda packed: pack(body(unpack(packed))), pack(start)))

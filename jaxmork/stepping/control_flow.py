@@ -17,6 +17,8 @@ from jaxtyping import Array, Bool, PyTree, Shaped
 
 T = TypeVar("T")
 
+FUSION_STOPS_AT_BARRIERS = jax.__version_info__ >= (0, 12)
+
 _batch_max_p = Primitive("batch_max")
 _batch_max_p.def_impl(lambda x: x)
 _batch_max_p.def_abstract_eval(lambda x: x)
@@ -114,7 +116,7 @@ def once(tree: T) -> T:
     """Compute these values once. XLA would otherwise recompute them in each operation that uses them."""
 
     def leaf(x: Array) -> Array:
-        if jax.__version_info__ >= (0, 12) or not jnp.issubdtype(x.dtype, jnp.floating):
+        if FUSION_STOPS_AT_BARRIERS or not jnp.issubdtype(x.dtype, jnp.floating):
             return lax.optimization_barrier(x)
         # Older compilers drop barriers before they fuse, but never repeat a division, even by a disguised 1.
         return x / lax.min(lax.max(lax.stop_gradient(x), x.dtype.type(1)), x.dtype.type(1))

@@ -1,11 +1,13 @@
 """The user's functions, traced once: what they close over, and which ranks they read."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import equinox as eqx
 import jax
+import numpy as np
 from jax.extend.core import jaxprs_in_params
 from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import Array, Float, PyTree
@@ -14,6 +16,19 @@ from ..state.layout import Layout, Ranks, Slope
 from .control_flow import vary, varying_axes
 from .hoisting import hoist
 
+PRODUCTS = ("dot_general", "conv_general_dilated")
+REARRANGEMENTS = (
+    "broadcast_in_dim",
+    "concatenate",
+    "convert_element_type",
+    "reshape",
+    "slice",
+    "squeeze",
+    "stack",
+    "unstack",
+    "split",
+    "pvary",
+)
 LARGE_PRODUCT = 2**14
 """From this many entries on, reading a matrix dominates its product with a vector: batching pays."""
 
@@ -25,6 +40,8 @@ class Traced(eqx.Module):
     run: Callable[..., list[Array]] = eqx.field(static=True)
     read: tuple[tuple[bool, ...], ...] = eqx.field(static=True)
     has_large_products: bool = eqx.field(static=True)
+    operations: int = eqx.field(static=True)
+    """About how much code the function compiles to, in elementwise operations."""
 
     def __call__(self, t: Float[Array, ""], y: Ranks) -> Slope:
         axes = varying_axes((t, y))
@@ -36,14 +53,25 @@ class Traced(eqx.Module):
         return frozenset(rank for used in self.read for rank, flag in enumerate(used, 1) if flag)
 
 
-def _has_large_products(jaxpr: Any) -> bool:
-    return any(
-        (
-            equation.primitive.name in ("dot_general", "conv_general_dilated")
-            and max(operand.aval.size for operand in equation.invars) >= LARGE_PRODUCT
-        )
-        or any(map(_has_large_products, jaxprs_in_params(equation.params)))
-        for equation in jaxpr.eqns
+def _equations(jaxpr: Any) -> Iterator[Any]:
+    for equation in jaxpr.eqns:
+        inner = list(jaxprs_in_params(equation.params))
+        yield from chain.from_iterable(map(_equations, inner)) if inner else [equation]
+
+
+def _is_large_product(equation: Any) -> bool:
+    return equation.primitive.name in PRODUCTS and max(x.aval.size for x in equation.invars) >= LARGE_PRODUCT
+
+
+def _operations(equation: Any) -> int:
+    if equation.primitive.name in PRODUCTS:
+        return 8
+    if equation.primitive.name in REARRANGEMENTS:
+        return 0
+    return (
+        3
+        if any(getattr(x.aval, "dtype", None) in (np.complex64, np.complex128) for x in equation.outvars)
+        else 1
     )
 
 
@@ -62,7 +90,8 @@ def trace(function: Callable[[Array, Ranks], Slope], t: Float[Array, ""], y: Ran
         list(closed.consts),
         jax.jit(partial(jax.core.eval_jaxpr, closed.jaxpr)),
         jax.tree.unflatten(tree, used[-len(inputs) :]),
-        _has_large_products(closed.jaxpr),
+        any(map(_is_large_product, _equations(closed.jaxpr))),
+        sum(map(_operations, _equations(closed.jaxpr))),
     )
 
 

@@ -13,6 +13,7 @@ from ..state.vectors import mix, ravel, stack
 from ..tableau.digraph import Block
 from .field import Traced
 from .interpolant import Interpolant
+from .looped import LONG, LONG_IN_REVERSE, LoopedStages, loop_pays
 from .scheme import Scheme
 from .solvers import StageSolver, differentiable, find_root, frozen
 from .stages import BlockMap, Interval, Root, Stages
@@ -83,6 +84,10 @@ class Stepper(eqx.Module):
             columns.append(column)
         return mix(stack(columns, axis=1), last)
 
+    def _stages(self, field: Traced, interval: Interval, y: Ranks, long: int) -> Stages:
+        kind = LoopedStages if loop_pays(self.scheme.plan, field, y, long) else Stages
+        return kind(self.scheme, field, interval, y)
+
     def attempt(
         self,
         field: Traced,
@@ -101,7 +106,7 @@ class Stepper(eqx.Module):
             root = find_root(self.solver, frozen(block_map, guess), guess, start, h, restart)
             return root._replace(evaluations=differentiable(self.solver, block_map, root.evaluations))
 
-        return Trial(Stages(self.scheme, field, interval, y).run(first, solve), memory)
+        return Trial(self._stages(field, interval, y, LONG).run(first, solve), memory)
 
     def redo(self, field: Traced, interval: Interval, y: Ranks, first: Slope | None, after: Any) -> Stages:
         """The stages of a step that was accepted and left the memory `after`, without iterating again."""
@@ -110,7 +115,7 @@ class Stepper(eqx.Module):
             root = differentiable(self.solver, block_map, after.roots[self.blocks.index(block)])
             return Root(root, jnp.array(True), jnp.int32(0))
 
-        return Stages(self.scheme, field, interval, y).run(first, recall)
+        return self._stages(field, interval, y, LONG_IN_REVERSE).run(first, recall)
 
     def error(
         self, trial: Trial, y1: Ranks, tolerance: Tolerance, retry: Bool[Array, ""]

@@ -1,9 +1,10 @@
-"""How time and memory grow at ten times the dimension, the steps, the saved points and the batch."""
+"""How time and memory grow, twice over, at ten times the dimension, the steps, the saved points and the batch."""
 
 from functools import partial
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import problems
 from timing import best_times, compile_timed, table
 
@@ -48,21 +49,14 @@ def report(quick):
     rows = []
     for case, size in ({steps: 5000} if quick else CASES).items():
         calls, memory = [], []
-        for function, y0 in (case(size), case(10 * size)):
+        for function, y0 in (case(size), case(10 * size), case(100 * size)):
             compiled = compile_timed(function, y0)[0]
             used = compiled.memory_analysis()
             calls.append(partial(compiled, y0))
             memory.append(used.temp_size_in_bytes + used.output_size_in_bytes)
-        small, large = map(float, best_times(calls, 0.05 if quick else 1.0))
-        rows.append(
-            [
-                case.__name__.replace("_", " "),
-                size,
-                1e3 * small,
-                large / small,
-                memory[0] / 1e6,
-                memory[1] / memory[0],
-            ]
-        )
+        times = best_times(calls, 0.05 if quick else 1.0)
+        growth = [", ".join(f"{x:.3g}" for x in np.divide(v[1:], v[:-1])) for v in (times, memory)]
+        name = case.__name__.replace("_", " ")
+        rows.append([name, size, 1e3 * times[0], growth[0], memory[0] / 1e6, growth[1]])
     print("## Growth at ten times the size\n")
     table(["Ten times the", "From", "ms", "Time grows", "MB", "Memory grows"], rows)

@@ -1,4 +1,4 @@
-"""How time and memory grow, twice over, at ten times the dimension, the steps, the saved points and the batch."""
+"""How time and memory grow at 10 and 100 times the dimension, the steps, the saved points and the batch."""
 
 from functools import partial
 

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..state.layout import Layout, Ranks
 from ..state.vectors import along, slopes, some, stack
-from ..stepping.control_flow import if_any, select
+from ..stepping.control_flow import if_any, on_one_mesh, select
 from ..stepping.field import Traced
 from ..stepping.piece import Piece
 from ..stepping.stages import Interval
@@ -33,6 +33,7 @@ def _mend_empty_span(march: March, y0: Ranks, outputs: Outputs) -> Outputs:
     """A step of no length has no slope, so the tangent at `t0` gives the saved values their derivatives."""
     if march.save_at is None and not march.saving.dense:
         return outputs
+    march, y0 = on_one_mesh((march, y0))
     span, (low, high), zero = march.span, march.knots.limits[0], jnp.zeros_like(march.span.t0)
     empty, (y, records, saved) = span.length == 0, outputs
     t0, top = Interval(span.t0, zero, low, high).at(0.0), tuple(column[0] for column in y0)

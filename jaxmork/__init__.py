@@ -8,7 +8,7 @@ from .integration.solution import Solution
 from .integration.solve import solve
 from .integration.status import SolveError, Status
 from .state.jet import Jet
-from .stepping.solvers import Newton, Picard
+from .stepping.implicit.solvers import Newton, Picard
 from .stepping.step import Step, step
 from .tableau.files import load, save
 from .tableau.infinite import InfiniteMethod

@@ -12,23 +12,53 @@ import jaxmork as jm
 from examples.distributed_ensemble import squared_angles
 
 ROOT = Path(__file__).parent.parent
-LAYERS = ["state", "tableau", "analysis", "methods", "stepping", "integration", "design", "plot"]
+LAYERS = [
+    "tracing", "state", "tableau", "analysis", "methods", "problem", "linear", "stepping", "integration",
+    "design", "plot",
+]  # fmt: skip
 
 
 def imports(path):
+    """The full name of everything that a file imports."""
+    package = path.relative_to(ROOT).parent.parts
     for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
-        elif isinstance(node, ast.ImportFrom) and node.level != 1:
-            yield from [node.module] if node.module else (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            base = package[: len(package) + 1 - node.level] if node.level else ()
+            yield from (".".join(filter(None, (*base, node.module, alias.name))) for alias in node.names)
+
+
+def sources(part):
+    files = list((ROOT / "jaxmork" / part).rglob("*.py"))
+    assert files
+    return files
+
+
+def test_every_part_has_a_place_among_the_layers():
+    assert {path.parent.name for path in (ROOT / "jaxmork").glob("*/__init__.py")} == set(LAYERS)
 
 
 @pytest.mark.parametrize("layer", LAYERS)
 def test_each_part_imports_only_from_those_above_it(layer):
-    files = list((ROOT / "jaxmork" / layer).glob("*.py"))
-    imported = {name.removeprefix("jaxmork.").split(".")[0] for path in files for name in imports(path)}
-    forbidden = {"jaxmork", *LAYERS[LAYERS.index(layer) + 1 :], *["matplotlib"] * (layer != "plot")}
-    assert files and not imported & forbidden
+    imported = {name for path in sources(layer) for name in imports(path)}
+    parts = {name.split(".")[1] for name in imported if name.startswith("jaxmork.")}
+    assert parts <= set(LAYERS[: LAYERS.index(layer) + 1])
+    assert layer == "plot" or not any(name.startswith("matplotlib") for name in imported)
+
+
+def test_only_tracing_reaches_into_jax():
+    def reaches(path):
+        text = "\n".join([path.read_text(encoding="utf-8"), *imports(path)])
+        return re.search(r"\bjax\.(extend|interpreters|core|_src)\b", text)
+
+    assert {layer for layer in LAYERS if any(map(reaches, sources(layer)))} == {"tracing"}
+
+
+def test_the_loop_sees_a_stepper_only_through_its_protocol():
+    imported = {name for path in sources("integration") for name in imports(path)}
+    modules = {name.split(".")[2] for name in imported if name.startswith("jaxmork.stepping.")}
+    assert "protocol" in modules and not modules & {"coefficients", "formula", "stages", "runge_kutta"}
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,6 @@
 """Steps that a controller chooses."""
 
+from functools import partial, reduce
 from typing import NamedTuple
 
 import equinox as eqx
@@ -7,9 +8,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..stepping.control_flow import once, select
-from ..stepping.stepper import Trial
+from ..stepping.protocol import Attempt
 from ..stepping.tolerance import Tolerance
+from ..tracing.control_flow import select
+from ..tracing.fusion import once
 from .controller import History, next_factor
 from .march import Carry, Control, March, Seen, Stretch, Window
 from .span import row
@@ -87,7 +89,7 @@ class AdaptiveMarch(March):
 
     def _exhausted(self, pace: Pace) -> Bool[Array, ""]:
         used = pace.attempts >= self.max_steps
-        if self.stepper.blocks or any(watch.terminal for watch in self.watches):
+        if self.stepper.is_implicit or any(watch.terminal for watch in self.watches):
             return used
         # Stiff solves speed up by orders of magnitude, and a terminal event may come at any time.
         budget, attempts = (n.astype(pace.size.dtype) for n in (self.max_steps, pace.attempts))
@@ -95,17 +97,17 @@ class AdaptiveMarch(March):
             (pace.attempts >= PATIENCE) & (pace.position / self.knots.positions[-1] * budget * 100 < attempts)
         )
 
-    def _acceptable(self, pace: Pace, trial: Trial, error: Array) -> Bool[Array, ""]:
-        converged = trial.stages.converged
+    def _acceptable(self, pace: Pace, trial: Attempt, error: Array) -> Bool[Array, ""]:
+        converged = trial.converged
         return pace.live & (
             (error <= 1) & converged if self.guide is None else converged | (pace.trouble > 0)
         )
 
     def _judge(
-        self, pace: Pace, trial: Trial, error: Array, stretch: Stretch, arrives: Array
+        self, pace: Pace, trial: Attempt, error: Array, stretch: Stretch, arrives: Array
     ) -> tuple[Pace, Array]:
         """Accept or reject the step, and propose the next."""
-        converged, retry, size = trial.stages.converged, pace.trouble > 0, lax.stop_gradient(stretch.size)
+        converged, retry, size = trial.converged, pace.trouble > 0, lax.stop_gradient(stretch.size)
         accepted = self._acceptable(pace, trial, error)
         factor, history = next_factor(error, size, pace.history, retry, self.order, self.stepper.safety)
         if self.watches:
@@ -136,20 +138,33 @@ class AdaptiveMarch(March):
         stretch = self._between(window, control.pace.position, target)
         interval = self.interval(control, stretch)
         trial = self.stepper.attempt(
-            self.field, interval, state.y, state.first, control.memory, cache, tolerance
+            self.field,
+            interval,
+            state.y,
+            state.first,
+            control.memory,
+            cache,
+            tolerance,
+            control.pace.trouble > 0,
         )
-        new = self.advance(state, trial.stages)
-        error = once(lax.stop_gradient(self.stepper.error(trial, new.y, tolerance, control.pace.trouble > 0)))
+        new = self.advance(state, trial)
+        error = once(
+            lax.stop_gradient(
+                reduce(jnp.maximum, [tolerance.mean_square(e, state.y, new.y) for e in trial.errors])
+            )
+        )
         observed, seen = self.observe(
-            control, trial.stages, new.y, stretch, self._acceptable(control.pace, trial, error)
+            control,
+            partial(self.stepper.interpolate, self.field, interval, state.y, trial),
+            new.y,
+            stretch,
+            self._acceptable(control.pace, trial, error),
         )
         if seen.crowded is not None and self.guide is None:
             error = jnp.where(seen.crowded, jnp.inf, error)
             observed = select(seen.crowded, control, observed)._replace(evals=observed.evals)
-        if self.stepper.blocks:
-            observed = observed._replace(
-                evals=observed.evals + jnp.where(control.pace.live, trial.stages.num_evals, 0)
-            )
+        if trial.evals is not None:
+            observed = observed._replace(evals=observed.evals + jnp.where(control.pace.live, trial.evals, 0))
         control = observed
         pace, accepted = self._judge(control.pace, trial, error, stretch, target >= window[1])
         ends = (pace.knot == len(self.knots.positions) - 1) | self._exhausted(pace) | self.stopped(control)

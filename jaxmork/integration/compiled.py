@@ -8,18 +8,19 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int, PyTree
 
+from ..problem.field import TracedFunction, trace_field
 from ..state.layout import Layout, Ranks
 from ..stepping.assembly import assemble
 from ..stepping.compilation import thaw
-from ..stepping.control_flow import once, vary, varying_axes
-from ..stepping.field import Traced, trace_field, vary_arrays
-from ..stepping.stages import Interval
+from ..stepping.protocol import Interval
 from ..stepping.tolerance import Tolerance
+from ..tracing.derivatives import guarded
+from ..tracing.fusion import once
+from ..tracing.sharding import vary, vary_arrays, varying_axes
 from . import request
 from .adaptive import AdaptiveMarch
 from .choice import choose
 from .controller import first_size
-from .derivatives import guarded
 from .events import Watch
 from .fixed import FixedMarch
 from .march import Carry, Control, March, Saving, State
@@ -44,7 +45,7 @@ def _limits(
     numbers: Numbers, saving: Saving, layout: Layout, y: Ranks, found: dict[Status, Any]
 ) -> tuple[tuple[Tolerance, Array | None, Array], Int[Array, ""]]:
     """The tolerance, `max_step` and `max_steps` of an adaptive solve; and the status of all inputs."""
-    tolerance = Tolerance(numbers.rtol, layout.spread(numbers.atol, "atol"))
+    tolerance = Tolerance(layout.spread(numbers.rtol, "rtol"), layout.spread(numbers.atol, "atol"))
     fault = once(request.first_fault(found | {Status.BAD_TOLERANCE: request.tolerance_fault(tolerance, y)}))
     positive = jax.tree.map(lambda atol: atol + jnp.finfo(atol.dtype).tiny, tolerance.atol)
     limit = saving.capacity if saving.steps or saving.dense else numbers.max_steps
@@ -60,8 +61,10 @@ def _first_carry(march: March, y: Ranks, first_step: Array | None) -> tuple[Carr
     knot = jnp.minimum((positions[1:] == 0).sum(), len(limits) - 1) if len(limits) > 1 else 0
     room = Interval(span.t0, span.direction * positions[knot + 1], *limits[knot])
     first: Any = None
-    if stepper.reuses or (isinstance(march, AdaptiveMarch) and first_step is None):
-        first = guarded(Traced.__call__, march.field, room._replace(h=jnp.zeros_like(span.t0)).at(0.0), y)
+    if stepper.reuses_last or (isinstance(march, AdaptiveMarch) and first_step is None):
+        first = guarded(
+            TracedFunction.__call__, march.field, room._replace(h=jnp.zeros_like(span.t0)).at(0.0), y
+        )
     guesses = False
     if isinstance(march, AdaptiveMarch) and first_step is None:
         given = lax.stop_gradient((march.field, room, y, first, march.tolerance))
@@ -70,15 +73,15 @@ def _first_carry(march: March, y: Ranks, first_step: Array | None) -> tuple[Carr
     control = Control(
         index=zero,
         pace=march.start(first_step),
-        memory=stepper.blank_memory(march.field, span.t0, y),
+        memory=stepper.init(march.field, span.t0, y),
         evals=zero,
         cursor=zero,
         hits=(zero,) * len(march.watches),
         lost_track=jnp.array(False),
     )
     lost = jax.tree.map(jnp.zeros_like, y) if march.compensates else None
-    state = State(y, first if stepper.reuses else None, lost)
-    return Carry(state, lax.stop_gradient(control), None), 2 if guesses else int(stepper.reuses)
+    state = State(y, first if stepper.reuses_last else None, lost)
+    return Carry(state, lax.stop_gradient(control), None), 2 if guesses else int(stepper.reuses_last)
 
 
 @partial(jax.jit, static_argnums=1)
@@ -98,7 +101,7 @@ def compiled_solve(frozen: PyTree, settings: Settings) -> Solution:
         "interpolates": settings.dense or bool(watches) or numbers.ts is not None,
         "may_reuse": numbers.jumps is None,
     }
-    stepper, order = assemble(method, solver, field, layout, y, **needs)
+    stepper, order, _ = assemble(method, solver, field, layout, y, **needs)
 
     span, mesh = Span.between(numbers.t0, numbers.t1), numbers.mesh
     if settings.steps is not None and numbers.jumps is not None:

@@ -8,11 +8,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from ..problem.field import TracedFunction
 from ..state.layout import Ranks, Slope
 from ..state.vectors import slopes
-from ..stepping.field import Traced
-from ..stepping.stages import Interval
-from ..stepping.stepper import MAX_GROWTH
+from ..stepping.protocol import MAX_GROWTH, Interval
 from ..stepping.tolerance import Tolerance
 
 MIN_FACTOR = 0.2
@@ -60,7 +59,7 @@ def next_factor(
 
 
 def first_size(
-    field: Traced, room: Interval, y: Ranks, first: Slope, tolerance: Tolerance, order: int
+    field: TracedFunction, room: Interval, y: Ranks, first: Slope, tolerance: Tolerance, order: int
 ) -> Float[Array, ""]:
     """Guess from the state's first two derivatives. `room` is the stretch in which `f` may be probed."""
 

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from ..problem.field import TracedFunction, trace
 from ..state.layout import Layout, Ranks, Slope
-from ..state.vectors import stack
-from ..stepping.control_flow import differentiable_if, select, while_any
-from ..stepping.field import Traced, trace
-from ..stepping.piece import Piece, evaluate
-from ..tableau.method import positive_int
+from ..stepping.interpolation.basis import Piece, evaluate
+from ..tableau.arrays import positive_int
+from ..tracing.arrays import stack
+from ..tracing.control_flow import differentiable_if, select, while_any
 from .span import Span
 
 SAMPLES = 16
@@ -76,7 +76,7 @@ class Hits(NamedTuple):
 class Watch(eqx.Module):
     """An event, traced for one problem."""
 
-    condition: Traced
+    condition: TracedFunction
     direction: int = eqx.field(static=True)
     terminal: bool = eqx.field(static=True)
     capacity: int = eqx.field(static=True)

@@ -1,13 +1,14 @@
 """Steps on a given mesh."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..stepping.control_flow import select
-from ..stepping.stages import all_finite
+from ..state.vectors import all_finite
+from ..tracing.control_flow import select
 from .march import Carry, Control, March, Seen, Stretch, Window
 from .status import Status
 
@@ -40,7 +41,7 @@ class FixedMarch(March):
         return self.steps > (4096 if self.span.t0.dtype.itemsize == 8 else 256)
 
     def start(self, first_step: None) -> Tally:
-        return Tally(jnp.int32(0), jnp.array(False) if self.stepper.blocks else None)
+        return Tally(jnp.int32(0), jnp.array(False) if self.stepper.is_implicit else None)
 
     def knot(self, control: Control) -> Int[Array, ""]:
         return jnp.int32(0) if self._uniform else control.index
@@ -63,20 +64,27 @@ class FixedMarch(March):
     def attempt(self, carry: Carry) -> tuple[Carry, Seen]:
         state, control, _ = carry
         stretch = self.stretch(self.window(control), control)
+        interval = self.interval(control, stretch)
         trial = self.stepper.attempt(
-            self.field, self.interval(control, stretch), state.y, state.first, control.memory
+            self.field, interval, state.y, state.first, control.memory, None, None, None
         )
-        new, converged = self.advance(state, trial.stages), trial.stages.converged
+        new, converged = self.advance(state, trial), trial.converged
         good, diverged = control.pace
         accepted = all_finite(new.y)
-        if self.stepper.blocks:
+        if trial.evals is not None:
             alive = good == control.index
             accepted, diverged = accepted & converged & alive, diverged | (alive & ~converged)
             # NaN makes the later stage solves give up at once.
             spoiled = jnp.where(accepted, 1, jnp.nan).astype(stretch.size.dtype)
             new = new._replace(y=jax.tree.map(lambda x: spoiled * x, new.y))
-            control = control._replace(evals=control.evals + jnp.where(alive, trial.stages.num_evals, 0))
-        control, seen = self.observe(control, trial.stages, new.y, stretch, accepted)
+            control = control._replace(evals=control.evals + jnp.where(alive, trial.evals, 0))
+        control, seen = self.observe(
+            control,
+            partial(self.stepper.interpolate, self.field, interval, state.y, trial),
+            new.y,
+            stretch,
+            accepted,
+        )
         tally = Tally(good + accepted.astype(jnp.int32), diverged)
         memory = self.stepper.remember(trial, accepted)
         after = Carry(new, control._replace(index=control.index + 1, pace=tally, memory=memory), None)

@@ -9,9 +9,10 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..state.layout import Ranks
-from ..stepping.control_flow import vary, varying_axes, while_any
-from ..stepping.piece import Piece
-from .buffers import Packing, allocate, write
+from ..stepping.interpolation.basis import Piece
+from ..tracing.buffers import Packing, allocate, write
+from ..tracing.control_flow import while_any
+from ..tracing.sharding import vary, varying_axes
 from .events import SAMPLES, Crossings
 from .march import Carry, Control, March, Records, Seen
 from .span import row

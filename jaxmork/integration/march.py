@@ -1,6 +1,8 @@
 """One iteration of the loop, fixed or adaptive: take a step, and note what it gives to save."""
 
 from abc import abstractmethod
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -9,13 +11,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from ..problem.field import TracedFunction
 from ..state.layout import Ranks, Slope
-from ..state.vectors import some
-from ..stepping.control_flow import if_any, while_any
-from ..stepping.field import Traced
-from ..stepping.piece import Piece
-from ..stepping.stages import Interval, Stages
-from ..stepping.stepper import Memory, Stepper
+from ..stepping.interpolation.basis import Piece
+from ..stepping.protocol import Attempt, Interval, Stepper
+from ..tracing.arrays import some
+from ..tracing.control_flow import if_any, while_any
 from .events import Crossings, Watch
 from .span import Knots, Span, row
 
@@ -39,7 +40,7 @@ class Control(NamedTuple):
     index: Int[Array, ""]  # type: ignore[assignment]
     """Steps taken. In a scan it goes on after a failure, so that it is the same for a whole batch."""
     pace: Any
-    memory: Memory | None
+    memory: Any
     evals: Int[Array, ""]
     """Evaluations of `f` beyond the fixed number that each attempt takes."""
     cursor: Int[Array, ""]
@@ -94,7 +95,7 @@ class Stretch(NamedTuple):
 class March(eqx.Module):
     """All that the loop needs. A subclass sets the pace: where a step ends, and whether it is accepted."""
 
-    field: Traced
+    field: TracedFunction
     stepper: Stepper
     span: Span
     knots: Knots
@@ -107,6 +108,10 @@ class March(eqx.Module):
     def scan_length(self) -> int | None:
         """The number of iterations, if it is known while tracing."""
         return None
+
+    @property
+    def interpolates(self) -> bool:
+        return self.saving.dense or bool(self.watches) or self.save_at is not None
 
     @property
     def compensates(self) -> bool:
@@ -165,32 +170,36 @@ class March(eqx.Module):
             index if self.saving.steps else None, index if self.saving.dense else None, control.hits
         )
 
-    def advance(self, state: State, stages: Stages) -> State:
+    def advance(self, state: State, attempt: Attempt) -> State:
         """The state after a step."""
-        change, lost = stages.change(len(stages.table.nodes)), None
+        change, lost = attempt.change, None
         if state.lost is not None:
             change = jax.tree.map(jnp.add, change, state.lost)
         y = jax.tree.map(jnp.add, state.y, change)
         if state.lost is not None:
             lost = lax.stop_gradient(jax.tree.map(lambda a, b, c: (a - b) + c, state.y, y, change))
-        return State(y, stages.last if self.stepper.reuses else None, lost)
+        return State(y, attempt.last, lost)
 
     def blank_cache(self, y: Ranks) -> Any:
         return self.stepper.blank_cache(self.field, self.span.t0, y)
 
     def blank_piece(self, y: Ranks) -> Piece | None:
         """A harmless polynomial of the interpolant's size, which equals `y` at `t0`."""
-        if (interpolant := self.stepper.interpolant) is None:
+        if not self.interpolates:
             return None
         zero = jnp.zeros_like(self.span.t0)
-        sized = (tuple(lax.broadcast(x, (interpolant.size(n),)) for n, x in enumerate(c, 1)) for c in y)
+        sized = (
+            tuple(lax.broadcast(x, (self.stepper.polynomial_size(n),)) for n, x in enumerate(c, 1)) for c in y
+        )
         return Piece(zero, zero, tuple(sized))
 
-    def _seen(self, stages: Stages, y1: Ranks, stretch: Stretch, needed: Bool[Array, ""]) -> Seen:
+    def _seen(
+        self, polynomial: Callable[[], Ranks], y1: Ranks, stretch: Stretch, needed: Bool[Array, ""]
+    ) -> Seen:
         """The step's records. Its polynomial is only computed if it is `needed`."""
-        interpolant, piece = self.stepper.interpolant, self.blank_piece(y1)
-        if interpolant is not None and (blank := piece) is not None:
-            coefficients = if_any(needed, lambda: interpolant(stages, y1), lambda: blank.coefficients)
+        piece = self.blank_piece(y1)
+        if (blank := piece) is not None:
+            coefficients = if_any(needed, polynomial, lambda: blank.coefficients)
             piece = Piece(stretch.start, stretch.end, coefficients)
         steps, dense = (stretch.end, y1) if self.saving.steps else None, piece if self.saving.dense else None
         return Seen(Records(steps, dense, (piece,) * len(self.watches)), piece)
@@ -205,19 +214,24 @@ class March(eqx.Module):
         )
 
     def observe(
-        self, control: Control, stages: Stages, y1: Ranks, stretch: Stretch, accepted: Bool[Array, ""]
+        self,
+        control: Control,
+        polynomial: Callable[[], Ranks],
+        y1: Ranks,
+        stretch: Stretch,
+        accepted: Bool[Array, ""],
     ) -> tuple[Control, Seen]:
         """Pass the save times, and search for events."""
         cursor = control.cursor if self.save_at is None else self._passed(control.cursor, stretch, accepted)
         needed = accepted if self.saving.dense or self.watches else cursor > control.cursor
-        seen = self._seen(stages, y1, stretch, needed)
-        if self.stepper.interpolant is None:
+        seen = self._seen(polynomial, y1, stretch, needed)
+        if not self.interpolates:
             return control, seen
         watches, span, piece = lax.stop_gradient((self.watches, self.span, seen.piece))
         found = [watch.search(span, piece) for watch in watches]
         crossed = [(accepted & search.hit).astype(jnp.int32) for search in found]
         control = control._replace(
-            evals=control.evals + needed.astype(jnp.int32) * self.stepper.interpolant.cost(stages.plan),
+            evals=control.evals + needed.astype(jnp.int32) * self.stepper.evals_per_polynomial,
             cursor=cursor,
             hits=tuple(map(jnp.add, control.hits, crossed)),
             lost_track=some([control.lost_track, *(accepted & search.undefined for search in found)]),
@@ -229,7 +243,12 @@ class March(eqx.Module):
         """An accepted step again, without its estimate or its search: what reverse mode differentiates."""
         stretch = self.stretch(window, before, after)
         interval = self.interval(before, stretch)
-        stages = self.stepper.redo(self.field, interval, state.y, state.first, after.memory)
-        new = self.advance(state, stages)
+        attempt = self.stepper.redo(self.field, interval, state.y, state.first, after.memory)
+        new = self.advance(state, attempt)
         moved = map(jnp.not_equal, (before.cursor, *before.hits), (after.cursor, *after.hits))
-        return new, self._seen(stages, new.y, stretch, some(moved) | self.saving.dense)
+        return new, self._seen(
+            partial(self.stepper.interpolate, self.field, interval, state.y, attempt),
+            new.y,
+            stretch,
+            some(moved) | self.saving.dense,
+        )

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 from jax import lax
 
 from ..state.layout import Ranks
-from ..stepping.control_flow import on_one_mesh, varying_axes
-from .buffers import Packing
-from .derivatives import Arrays, Mask, Run, merge, run_differentiably
+from ..tracing.buffers import Packing
+from ..tracing.derivatives import Arrays, Mask, Run, merge, run_differentiably
+from ..tracing.sharding import on_one_mesh, varying_axes
 from .events import Crossings
 from .forward import Loop, forward
 from .march import Carry, Control, March, Records

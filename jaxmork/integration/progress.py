@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int
 
-from ..stepping.control_flow import batch_max
+from ..tracing.batching import batch_max
 from .march import Control
 
 

@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import Array, Int, PyTree
 
 from ..state.layout import Layout, Ranks
-from ..state.vectors import every
 from ..stepping.tolerance import Tolerance
-from ..tableau.arrays import is_traced
+from ..tracing.arrays import every
+from ..tracing.tracers import is_traced
 from .events import Event
 from .span import slack
 from .status import Status
@@ -144,7 +144,7 @@ def faults(numbers: Numbers, *, open_ended: bool) -> dict[Status, Any]:
 
 def tolerance_fault(tolerance: Tolerance, y: Ranks) -> Any:
     """Whether the tolerance is malformed, or finer than rounding can resolve in `y`."""
-    rtol, eps = tolerance.rtol, jnp.finfo(tolerance.rtol.dtype).eps
+    rtol, eps = tolerance.tightest, jnp.finfo(tolerance.tightest.dtype).eps
     sound = [
         (
             (atol >= 0)

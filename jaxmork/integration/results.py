@@ -7,14 +7,16 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from ..problem.field import TracedFunction
 from ..state.layout import Layout, Ranks
-from ..state.vectors import along, slopes, some, stack
-from ..stepping.control_flow import if_any, on_one_mesh, select
-from ..stepping.field import Traced
-from ..stepping.piece import Piece
-from ..stepping.stages import Interval
-from .buffers import read, write
-from .derivatives import guarded, spoil
+from ..state.vectors import slopes
+from ..stepping.interpolation.basis import Piece
+from ..stepping.protocol import Interval
+from ..tracing.arrays import along, some, stack
+from ..tracing.buffers import read, write
+from ..tracing.control_flow import if_any, select
+from ..tracing.derivatives import guarded, spoil
+from ..tracing.sharding import on_one_mesh
 from .events import Crossings, Hits
 from .march import Control, March
 from .program import Outputs
@@ -37,7 +39,9 @@ def _mend_empty_span(march: March, y0: Ranks, outputs: Outputs) -> Outputs:
     span, (low, high), zero = march.span, march.knots.limits[0], jnp.zeros_like(march.span.t0)
     empty, (y, records, saved) = span.length == 0, outputs
     t0, top = Interval(span.t0, zero, low, high).at(0.0), tuple(column[0] for column in y0)
-    slope = slopes(y0, if_any(empty, lambda: guarded(Traced.__call__, march.field, t0, y0), lambda: top))
+    slope = slopes(
+        y0, if_any(empty, lambda: guarded(TracedFunction.__call__, march.field, t0, y0), lambda: top)
+    )
     slope = select(empty, slope, y0)
     tangent = Piece(zero, zero + 1, jax.tree.map(lambda x, v: stack([x, x + span.direction * v]), y0, slope))
     if march.save_at is not None:
@@ -117,9 +121,8 @@ def _steps(
 
 
 def _stats(march: March, control: Control, attempts: Array, first_evals: int) -> dict[str, Int[Array, ""]]:
-    accepted, plan = march.accepted(control), march.stepper.scheme.plan
-    each = len(plan.computed) - len(plan.starts) + (bool(plan.starts) and not march.stepper.reuses)
-    evals = first_evals + (0 if plan.implicit else each) * attempts + control.evals
+    accepted = march.accepted(control)
+    evals = first_evals + march.stepper.evals_per_attempt * attempts + control.evals
     return {
         "num_steps": attempts,
         "num_accepted_steps": accepted,

@@ -12,10 +12,11 @@ from jax import lax
 from jaxtyping import Array, Bool, Int
 
 from ..state.layout import Ranks
-from ..state.vectors import along
-from ..stepping.control_flow import select, vary, varying_axes, while_any
-from ..stepping.piece import Piece
-from .buffers import Packing, allocate, read, write
+from ..stepping.interpolation.basis import Piece
+from ..tracing.arrays import along
+from ..tracing.buffers import Packing, allocate, read, write
+from ..tracing.control_flow import select, while_any
+from ..tracing.sharding import vary, varying_axes
 from .forward import chunk_at
 from .march import Carry, Control, March, Records, Seen, State
 from .span import row

@@ -9,10 +9,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from ..state.layout import Layout
-from ..stepping.piece import Piece
-from ..tableau.arrays import is_traced
-from .buffers import read
-from .derivatives import spoil
+from ..stepping.interpolation.basis import Piece
+from ..tracing.buffers import read
+from ..tracing.derivatives import spoil
+from ..tracing.tracers import is_traced
 from .span import Span, slack
 from .status import describe
 

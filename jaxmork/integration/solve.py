@@ -10,13 +10,13 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree, ScalarLike
 
 from ..stepping.compilation import freeze, freeze_method, freeze_solver, freeze_state
-from ..stepping.solvers import StageSolver
-from ..tableau.arrays import is_traced
+from ..stepping.implicit.solvers import StageSolver
+from ..tableau.arrays import positive_int
 from ..tableau.infinite import AnyMethod
-from ..tableau.method import positive_int
+from ..tracing.derivatives import spoil
+from ..tracing.tracers import is_traced
 from .choice import is_very_tight
 from .compiled import compiled_solve
-from .derivatives import spoil
 from .events import Event
 from .request import Numbers, Settings, as_events, as_times, check_resolution, split_steps
 from .solution import Solution

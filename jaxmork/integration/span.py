@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..state.vectors import stack
-from ..stepping.control_flow import with_gradient_of
+from ..tracing.arrays import stack
+from ..tracing.control_flow import with_gradient_of
 
 
 class Span(NamedTuple):

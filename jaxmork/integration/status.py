@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..stepping.control_flow import if_any
+from ..tracing.control_flow import if_any
 
 
 class SolveError(RuntimeError):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from .buffers import Packing, allocate, read, write
+from ..tracing.buffers import Packing, allocate, read, write
 from .march import Carry, Control, State
 
 BUDGET = 2**22

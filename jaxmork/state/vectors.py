@@ -1,16 +1,15 @@
 """Linear algebra on the groups of a state."""
 
-import operator
-from collections.abc import Iterable, Sequence
-from functools import reduce
+from collections.abc import Sequence
 from math import prod
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
+from ..tracing.arrays import along, every, total
 from .layout import Ranks, Slope
 
 T = TypeVar("T")
@@ -43,32 +42,12 @@ def scatter_like(tree: T) -> T:
     return jax.tree.unflatten(structure, [jnp.sin(n * (n + 0.3)) for n in counts])
 
 
-def along(column: Array | np.ndarray, x: Array) -> Array | np.ndarray:
-    """`column`, shaped to broadcast along the leading axes of `x`."""
-    return column.reshape(column.shape + (1,) * (x.ndim - column.ndim))
-
-
-def total(terms: Sequence[Array]) -> Array:
-    """`sum`, without the leading zero."""
-    return sum(terms[1:], terms[0])
-
-
 def mix(matrix: Float[Array | np.ndarray, "rows terms"], terms: Array | Sequence[Array]) -> Array:
     """`matrix @ terms` as scaled sums: accelerators round the inputs of a true product to fewer bits."""
     rows = [terms[i][None] for i in range(matrix.shape[1])]
     return total([along(matrix[:, i].astype(x.dtype), x) * x for i, x in enumerate(rows)])
 
 
-def stack(arrays: Sequence[Array], axis: int = 0) -> Array:
-    """`jnp.stack`, which under `vmap` with explicit sharding fails on partly mapped inputs."""
-    return jnp.concatenate([jnp.expand_dims(x, axis) for x in arrays], axis=axis)
-
-
-def every(flags: Iterable[Any]) -> Any:
-    """`all` for traced booleans."""
-    return reduce(operator.and_, flags, np.True_)
-
-
-def some(flags: Iterable[Any]) -> Any:
-    """`any` for traced booleans."""
-    return reduce(operator.or_, flags, np.False_)
+def all_finite(y: Ranks) -> Bool[Array, ""]:
+    """Whether no entry is NaN or infinite."""
+    return every(jnp.isfinite(total(column)).all() for column in y)

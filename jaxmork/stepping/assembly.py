@@ -1,28 +1,32 @@
 """Put a stepper together for one method and one problem."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from .. import analysis
+from ..problem.field import TracedFunction
 from ..state.layout import Layout, Ranks
-from ..tableau.arrays import is_traced
 from ..tableau.infinite import AnyMethod, at_length
 from ..tableau.method import Method
+from ..tracing.tracers import is_traced
+from .coefficients import check_reads, fit
 from .doubling import doubled
-from .field import Traced
-from .interpolant import design_interpolant
-from .scheme import check_reads, fit
-from .solvers import Newton, Picard, StageSolver
-from .stepper import Stepper
-from .stiff import Splitting, StiffStepper
+from .implicit.blocks import BlockStepper
+from .implicit.radau import RadauStepper, Splitting
+from .implicit.solvers import Newton, Picard, StageSolver
+from .interpolation.interpolants import design_interpolant
+from .protocol import Stepper
+from .runge_kutta import ExplicitStepper
 
 DENSE_UNKNOWNS = 1000
 """The largest block for which Newton, with its dense matrix, is the default."""
 
 
 class Assembled(NamedTuple):
-    stepper: Stepper
+    stepper: Stepper[Any, Any, Any]
     estimate_order: int
     """The error estimate falls as `h` to the power of one more than this. 0 for fixed steps."""
+    fault: Any = False
+    """Whether traced weights turn out, at run time, to contradict their labels."""
 
 
 def _order(method: Method, reads: frozenset[int]) -> int:
@@ -49,7 +53,7 @@ def _default_solver(method: Method, unknowns: int) -> StageSolver:
 def assemble(
     given: AnyMethod,
     solver: StageSolver | None,
-    field: Traced,
+    field: TracedFunction,
     layout: Layout,
     y: Ranks,
     *,
@@ -69,14 +73,8 @@ def assemble(
     if splitting is not None:
         dense = design_interpolant(coupled.plan, reads, order, order_is_known=True, refine=not adaptive)
         interpolant = dense if interpolates else None
-        stiff = StiffStepper(
-            coupled,
-            solver if isinstance(solver, Newton) else Newton(),
-            interpolant,
-            adaptive and may_reuse,
-            splitting,
-            adaptive,
-        )
+        newton = solver if isinstance(solver, Newton) else Newton()
+        stiff = RadauStepper(coupled, interpolant, adaptive and may_reuse, newton, splitting, adaptive)
         return Assembled(stiff, method.stages if adaptive else 0)
     estimate_order = 0
     stepped = method
@@ -84,14 +82,15 @@ def assemble(
         stepped, estimate_order = doubled(method, order if known else 1), order
     elif adaptive:
         estimate_order = min(order, _order(method.embedded(), reads))
-    scheme = fit(stepped, reads, real, estimate=adaptive)
-    plan = scheme.plan
+    coefficients = fit(stepped, reads, real, estimate=adaptive)
+    plan = coefficients.plan
     interpolant = None
     if interpolates:
         interpolant = design_interpolant(plan, reads, order, order_is_known=known, refine=True)
-    unknowns = max(map(len, plan.implicit), default=0) * sum(column[0].size for column in y)
+    if not plan.implicit:
+        reuses = may_reuse and bool(plan.starts) and plan.last is not None
+        return Assembled(ExplicitStepper(coefficients, interpolant, reuses), estimate_order)
+    unknowns = max(map(len, plan.implicit)) * sum(column[0].size for column in y)
     # An implicit last stage is only as exact as its iteration, so f is evaluated anew.
-    reuses = may_reuse and bool(plan.starts) and plan.last is not None and not plan.implicit
-    return Assembled(
-        Stepper(scheme, solver or _default_solver(method, unknowns), interpolant, reuses), estimate_order
-    )
+    stepper = BlockStepper(coefficients, interpolant, False, solver or _default_solver(method, unknowns))
+    return Assembled(stepper, estimate_order)

@@ -10,9 +10,9 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from ..tableau.arrays import is_traced
 from ..tableau.infinite import AnyMethod
-from .solvers import StageSolver
+from ..tracing.tracers import is_traced
+from .implicit.solvers import StageSolver
 
 
 class Constant:

@@ -12,12 +12,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from ..problem.field import TracedFunction
 from ..state.layout import SMALL, Ranks, Slope
-from ..state.vectors import along, stack, total
-from .control_flow import FUSION_STOPS_AT_BARRIERS, on_one_mesh, once, vary, varying_axes
-from .field import Traced
-from .scheme import Plan
-from .stages import BlockSolver, Stages
+from ..tracing.arrays import along, stack, total
+from ..tracing.fusion import FUSION_STOPS_AT_BARRIERS, once
+from ..tracing.sharding import on_one_mesh, vary, varying_axes
+from .coefficients import Coefficients, StagePlan
+from .formula import StageFormula
+from .protocol import Interval
+from .stages import Stages
 
 LONG = 24
 """From this many operations in `f` on, a loop runs about as fast as unrolled stages."""
@@ -26,7 +29,7 @@ LONG_IN_REVERSE = 200
 """The same for reverse mode, which in a loop must store and fetch every intermediate value of `f`."""
 
 
-def loop_pays(plan: Plan, field: Traced, y: Ranks, operations: int) -> bool:
+def loop_pays(plan: StagePlan, field: TracedFunction, y: Ranks, operations: int) -> bool:
     """Only for a small state, since every stage updates the sums of all rows."""
     batches = field.has_large_products and any(len(group) > 1 for group in plan.groups)
     return (
@@ -38,76 +41,82 @@ def loop_pays(plan: Plan, field: Traced, y: Ranks, operations: int) -> bool:
     )
 
 
-class LoopedStages(Stages):
+def _from_sums(
+    formula: StageFormula, group: int, ranks: tuple[int, ...], sums: Array, secondary: Any, used: Any
+) -> Float[Array, "ranks ..."]:
+    """`Y[N] − y[N]` for these ranks, from a row's sums and its secondary weights in `used` columns."""
+    power = formula.power(ranks, 0, sums.ndim - 1)
+    terms = formula.taylor_terms(group, ranks, secondary, used)
+    return total([*(term.reshape(sums.shape) for term in terms), power * sums])
+
+
+def _spread(weights: Sequence[Any], slope: Slope) -> Slope:
+    """What one evaluation adds to each sum."""
+    return tuple(along(w, F[None]) * F[None] for w, F in zip(weights, slope, strict=True))
+
+
+def _last_rows(formula: StageFormula, sums: Slope, secondary: np.ndarray) -> list[Ranks]:
+    """The change of state and, if there is a row for it, the error. Their sums are the last of each group."""
+    count = secondary.shape[2] - formula.result_row
+    found: list[list[tuple[Array, ...]]] = [[] for _ in range(count)]
+    for g, column in enumerate(formula.y):
+        ranks = tuple(range(1, len(column) + 1))
+        for i, own in enumerate(jnp.split(sums[g][-count * len(ranks) :], count)):
+            given = secondary[: len(ranks), :, formula.result_row + i]
+            found[i].append(tuple(jnp.unstack(_from_sums(formula, g, ranks, own, given, given.any(axis=0)))))
+    return list(map(tuple, found))
+
+
+def looped_stages(
+    coefficients: Coefficients, field: TracedFunction, interval: Interval, y: Ranks, first: Slope | None
+) -> Stages:
     """The stages of an explicit method with known weights."""
+    formula, plan, read = StageFormula(coefficients, interval, y), coefficients.plan, field.ranks_read
+    nodes, main, secondary = (array.astype(interval.h.dtype) for array in formula.rows)
+    starts = sorted(plan.starts)
+    # The stages at the start share one evaluation, so the first of them takes the weights of all.
+    main[:, :, starts[:1]] = main[:, :, starts].sum(axis=2, keepdims=True)
+    later = [j for group in plan.groups for (j,) in group if j not in starts]
+    order = (starts[:1] if first is None else []) + later
+    rows = [formula.result_row if j == plan.last else j for j in order]
+    # A group has a sum for each stage and rank that f reads, then for each rank of the last rows.
+    weights = [
+        np.stack(
+            [main[n - 1, row] for row in rows for n in ranks]
+            + [main[n, row] for row in range(formula.result_row, main.shape[1]) for n in range(len(column))],
+            axis=1,
+        )
+        for ranks, column in zip(read, y, strict=True)
+    ]
+    taylor = [secondary[[n - 1 for n in ranks]][:, :, rows].transpose(2, 0, 1) for ranks in read]
 
-    def _from_sums(
-        self, group: int, ranks: Sequence[int], sums: Array, secondary: Any, used: Any
-    ) -> Float[Array, "ranks ..."]:
-        """`Y[N] − y[N]` for these ranks, from a row's sums and the secondary weights in `used` columns."""
+    def argument(g: int, i: Array, sums: Array, secondary: Array) -> tuple[Array, ...]:
+        if not (ranks := read[g]):
+            return y[g]
+        own = lax.dynamic_slice_in_dim(sums, i * len(ranks), len(ranks), allow_negative_indices=False)
+        change = _from_sums(formula, g, ranks, own, secondary, taylor[g].any(axis=(0, 1)))
+        values = dict(
+            zip(ranks, jnp.unstack(once(stack([y[g][n - 1] for n in ranks]) + change)), strict=True)
+        )
+        return tuple(values.get(n, x) for n, x in enumerate(y[g], 1))
 
-        def power(k: int) -> Any:
-            return along(stack([self.powers[max(rank - k, 0)] for rank in ranks]), sums)
+    def body(carry: tuple[Slope, Slope], entry: Any) -> tuple[tuple[Slope, Slope], Slope]:
+        (sums, _), (i, node, columns, secondaries) = carry, entry
+        slope = field(
+            interval.at(node), tuple(argument(g, i, sums[g], secondaries[g]) for g in range(len(y)))
+        )
+        # An older XLA runs a loop of over eight kernels through its scheduler, which costs far more.
+        slope = once(slope) if FUSION_STOPS_AT_BARRIERS else slope
+        return vary((jax.tree.map(jnp.add, sums, _spread(columns, slope)), slope), axes), slope
 
-        terms = [
-            (power(k + 1) * along(secondary[:, k], sums)) * x[None]
-            for k, x in enumerate(self.y[group])
-            if used[k]
-        ]
-        return total([*terms, power(0) * sums])
+    axes, blank = varying_axes(y), tuple(jnp.zeros_like(column[0]) for column in y)
+    start = _spread([w[starts[0] if starts else 0] for w in weights], first or blank), blank
+    entries = np.arange(len(order), dtype=np.int32), nodes[order], [w[order] for w in weights], taylor
+    start, entries = on_one_mesh((start, entries))
+    (sums, last), slopes = lax.scan(body, vary(start, axes), entries)
 
-    def run(self, first: Slope | None, solver: BlockSolver) -> Stages:
-        plan, y, interval = self.plan, self.y, self.interval
-        nodes, main, secondary = (array.astype(interval.h.dtype) for array in self.table)
-        starts, result = sorted(plan.starts), len(nodes)
-        # The stages at the start share one evaluation, so the first of them takes the weights of all.
-        main[:, :, starts[:1]] = main[:, :, starts].sum(axis=2, keepdims=True)
-        later = [j for group in plan.groups for (j,) in group if j not in starts]
-        order = (starts[:1] if first is None else []) + later
-        rows, finals = [result if j == plan.last else j for j in order], range(result, main.shape[1])
-        read = [[n for n, flag in enumerate(flags, 1) if flag] for flags in self.field.read]
-        every = [list(range(1, len(column) + 1)) for column in y]
-        # A group has a sum for each stage and rank that f reads, then for each rank of the last rows.
-        weights = [
-            np.stack([main[n - 1, r] for some, ns in ((rows, a), (finals, b)) for r in some for n in ns], 1)
-            for a, b in zip(read, every, strict=True)
-        ]
-        carried = [secondary[[n - 1 for n in ranks]][:, :, rows].transpose(2, 0, 1) for ranks in read]
-
-        def spread(columns: Sequence[Any], slope: Slope) -> Slope:
-            return tuple(along(w, F[None]) * F[None] for w, F in zip(columns, slope, strict=True))
-
-        def body(carry: tuple[Slope, Slope], entry: Any) -> tuple[tuple[Slope, Slope], Slope]:
-            (sums, _), (i, node, columns, secondaries) = carry, entry
-            inputs = [list(column) for column in y]
-            for g, ranks in enumerate(read):
-                if ranks:
-                    own = lax.dynamic_slice_in_dim(
-                        sums[g], i * len(ranks), len(ranks), allow_negative_indices=False
-                    )
-                    change = self._from_sums(g, ranks, own, secondaries[g], carried[g].any(axis=(0, 1)))
-                    value = once(stack([y[g][n - 1] for n in ranks]) + change)
-                    for n, x in zip(ranks, jnp.unstack(value), strict=True):
-                        inputs[g][n - 1] = x
-            slope = self.field(interval.at(node), tuple(map(tuple, inputs)))
-            # An older XLA runs a loop of over eight kernels through its scheduler, which costs far more.
-            slope = once(slope) if FUSION_STOPS_AT_BARRIERS else slope
-            return vary((jax.tree.map(jnp.add, sums, spread(columns, slope)), slope), axes), slope
-
-        axes, blank = varying_axes(y), tuple(jnp.zeros_like(column[0]) for column in y)
-        start = spread([w[starts[0] if starts else 0] for w in weights], first or blank), blank
-        entries = np.arange(len(order), dtype=np.int32), nodes[order], [w[order] for w in weights], carried
-        start, entries = on_one_mesh((start, entries))
-        (sums, last), slopes = lax.scan(body, vary(start, axes), entries)
-
-        found = {j: tuple(x[i] for x in slopes) for i, j in enumerate(order)} | {order[-1]: last}
-        self.evaluations = {j: first or found[starts[0]] for j in starts} | {j: found[j] for j in later}
-        self.num_evals = len(order)
-        for g, ranks in enumerate(every):
-            for row, own in zip(
-                finals, jnp.split(sums[g][len(rows) * len(read[g]) :], len(finals)), strict=True
-            ):
-                given = secondary[: len(ranks), :, row]
-                changes = jnp.unstack(self._from_sums(g, ranks, own, given, given.any(axis=0)))
-                self._known_changes |= {(row, g, n): x for n, x in zip(ranks, changes, strict=True)}
-        return self
+    found = {j: tuple(x[i] for x in slopes) for i, j in enumerate(order)} | {order[-1]: last}
+    evaluations = {j: first or found[starts[0]] for j in starts} | {j: found[j] for j in later}
+    # The first formula holds values from inside the loop.
+    change, *error = _last_rows(StageFormula(coefficients, interval, y), sums, secondary)
+    return Stages(evaluations, change, error[0] if error else None, ())

@@ -8,14 +8,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, PyTree, ScalarLike
 
+from ..problem.field import trace_field
 from ..state.layout import Layout
+from ..state.vectors import all_finite
 from ..tableau.infinite import AnyMethod
+from ..tracing.sharding import vary, varying_axes
 from .assembly import assemble
 from .compilation import freeze, freeze_method, freeze_solver, freeze_state, thaw
-from .control_flow import vary, varying_axes
-from .field import trace_field
-from .solvers import StageSolver
-from .stages import Interval, all_finite
+from .formula import StageFormula
+from .implicit.solvers import StageSolver
+from .protocol import Interval
 
 
 class Step(eqx.Module):
@@ -42,21 +44,22 @@ def _step(frozen: Any) -> Step:
     layout = Layout.of(state)
     t, h = layout.scalar(t, "t"), layout.scalar(h, "h")
     field, layout, y = trace_field(f, args, layout, t, state)
-    stepper = assemble(method, solver, field, layout, y).stepper
-    stages = stepper.attempt(field, Interval(t, h), y, None, stepper.blank_memory(field, t, y)).stages
-    count = len(stages.table.nodes)
-    y1 = stages.value(count)
-    success = stages.converged & all_finite(y1)
+    stepper: Any = assemble(method, solver, field, layout, y).stepper
+    interval = Interval(t, h)
+    attempt = stepper.attempt(field, interval, y, None, stepper.init(field, t, y), None, None, None)
+    formula, evaluations = StageFormula(stepper.coefficients, interval, y), stepper.evaluations(attempt)
+    y1, stages = jax.tree.map(jnp.add, y, attempt.change), range(formula.result_row)
+    success = attempt.converged & all_finite(y1)
     blank = jax.tree.map(lambda x: jnp.full_like(x, jnp.nan), y)
-    values = [stages.value(j) if j in stages.evaluations else blank for j in range(count)]
-    slopes = [stages.evaluations.get(j, tuple(column[0] for column in blank)) for j in range(count)]
+    values = [formula.value(j, evaluations) if j in evaluations else blank for j in stages]
+    slopes = [evaluations.get(j, tuple(column[0] for column in blank)) for j in stages]
     values, slopes = (jax.tree.map(lambda *x: jnp.stack(x), *trees) for trees in (values, slopes))
     return Step(
         layout.to_state(jax.tree.map(lambda x: jnp.where(success, 1, jnp.nan).astype(t.dtype) * x, y1)),
         layout.to_state(values),
         layout.from_slope(slopes),
         success,
-        jnp.asarray(stages.num_evals, jnp.int32),
+        jnp.int32(stepper.evals_per_attempt) + (0 if attempt.evals is None else attempt.evals),
     )
 
 

@@ -1,5 +1,6 @@
 """The norm in which errors are measured."""
 
+from functools import reduce
 from typing import NamedTuple
 
 import jax
@@ -12,13 +13,18 @@ from ..state.layout import Ranks
 class Tolerance(NamedTuple):
     """`atol + rtol * |y|`, for each entry of the state. Every `atol` is positive."""
 
-    rtol: Float[Array, ""]
+    rtol: Ranks
     atol: Ranks
 
-    def scale(self, y0: Ranks, y1: Ranks) -> Ranks:
-        return jax.tree.map(
-            lambda atol, a, b: atol + self.rtol * jnp.maximum(abs(a), abs(b)), self.atol, y0, y1
+    @property
+    def tightest(self) -> Float[Array, ""]:
+        """The smallest `rtol` of any entry."""
+        return reduce(
+            jnp.minimum, [x.min(initial=jnp.inf) if x.ndim else x for x in jax.tree.leaves(self.rtol)]
         )
+
+    def scale(self, y0: Ranks, y1: Ranks) -> Ranks:
+        return jax.tree.map(lambda rtol, atol, a, b: atol + rtol * jnp.maximum(abs(a), abs(b)), *self, y0, y1)
 
     def mean_square(self, error: Ranks, y0: Ranks, y1: Ranks) -> Float[Array, ""]:
         """The mean of `(error / scale)²` over all derivatives of all variables. NaN if `y1` is not finite."""

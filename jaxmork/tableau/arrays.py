@@ -9,10 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-
-def is_traced(tree: Any) -> bool:
-    """Whether any leaf's value is hidden by a JAX transformation."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+from ..tracing.tracers import is_traced as is_traced
 
 
 def namespace(*trees: Any) -> ModuleType:

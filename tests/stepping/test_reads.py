@@ -5,8 +5,8 @@ import pytest
 from jax import lax
 
 import jaxmork as jm
+from jaxmork.problem.field import trace_field
 from jaxmork.state.layout import Layout
-from jaxmork.stepping.field import trace_field
 from tests.support import TIGHT, close
 
 

@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.polynomial import Chebyshev
 
-from ..state.layout import Ranks
-from ..state.vectors import mix
+from ...state.layout import Ranks
+from ...state.vectors import mix
 
 THETA = Chebyshev.identity(domain=[0, 1])
 """The fraction of the step, as a polynomial to compute with."""

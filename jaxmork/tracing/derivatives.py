@@ -24,8 +24,9 @@ from jax.extend.core import Primitive, unmapped_aval
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Bool, PyTree
 
-from ..state.vectors import along, every
-from ..stepping.control_flow import mapped_with, on_one_mesh
+from .arrays import along, every
+from .batching import mapped_with
+from .sharding import on_one_mesh
 
 Arrays = list[Array]
 Mask = tuple[bool, ...]

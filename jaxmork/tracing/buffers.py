@@ -10,7 +10,7 @@ from jaxtyping import Array, Int, PyTree
 
 T = TypeVar("T")
 
-SMALL = 64
+SHARED = 64
 """Leaves up to this size share a buffer: each buffer costs a kernel, or under `vmap` a scatter, per step."""
 
 
@@ -43,7 +43,7 @@ class Packing(NamedTuple):
         leaves, tree = jax.tree.flatten(like)
         groups: dict[Any, list[int]] = {}
         for i, x in enumerate(leaves):
-            shares = x.size <= SMALL and not any(jax.typeof(x).sharding.spec)
+            shares = x.size <= SHARED and not any(jax.typeof(x).sharding.spec)
             groups.setdefault(_stored(x.dtype) if shares else i, []).append(i)
         return cls(tree, [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in leaves], list(groups.values()))
 

@@ -11,10 +11,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..state.layout import Ranks
-from ..state.vectors import ravel, unravel
-from .field import Traced
-from .linear import apply, factorise, finite_or_zero, lineax_solver, solve_factorised
+from ...linear.dense import apply, factorise, finite_or_zero, solve_factorised
+from ...linear.matrix_free import lineax_solver
+from ...problem.field import TracedFunction
+from ...state.layout import Ranks
+from ...state.vectors import ravel, unravel
 
 Vector = Float[Array, " d"]
 
@@ -26,7 +27,7 @@ class Shifted(NamedTuple):
     product: Callable[[dict[int, Vector]], Vector]
 
 
-def _displaced(field: Traced, t: Array, y: Ranks) -> Callable[[dict[int, Vector]], Vector]:
+def _displaced(field: TracedFunction, t: Array, y: Ranks) -> Callable[[dict[int, Vector]], Vector]:
     """`f` as a function of a displacement of some ranks. A variable ignores the ranks that it lacks."""
     like = tuple(column[0] for column in y)
 
@@ -41,11 +42,11 @@ def _displaced(field: Traced, t: Array, y: Ranks) -> Callable[[dict[int, Vector]
     return displaced
 
 
-def _origin(field: Traced, y: Ranks) -> dict[int, Vector]:
+def _origin(field: TracedFunction, y: Ranks) -> dict[int, Vector]:
     return dict.fromkeys(sorted(field.reads | {1}), jnp.zeros_like(ravel(tuple(column[0] for column in y))))
 
 
-def jacobians(field: Traced, t: Array, y: Ranks) -> dict[int, Float[Array, "d d"]]:
+def jacobians(field: TracedFunction, t: Array, y: Ranks) -> dict[int, Float[Array, "d d"]]:
     """`J_N` for each rank that `f` reads."""
     displaced, origin = _displaced(field, t, y), _origin(field, y)[1]
     return {
@@ -79,7 +80,7 @@ def dense(matrices: dict[int, Array], factors: list[Any]) -> Shifted:
 
 
 def matrix_free(
-    linear_solver: Any, field: Traced, t: Array, y: Ranks, eigenvalues: tuple[complex, ...], h: Array
+    linear_solver: Any, field: TracedFunction, t: Array, y: Ranks, eigenvalues: tuple[complex, ...], h: Array
 ) -> Shifted:
     origin = _origin(field, y)
     _, linear = jax.linearize(_displaced(field, t, y), origin)

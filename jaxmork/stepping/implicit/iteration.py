@@ -8,10 +8,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..state.layout import Ranks
-from ..state.vectors import ravel, total
-from .control_flow import if_any, select, while_any
-from .stages import BlockMap, Root
+from ...state.layout import Ranks
+from ...state.vectors import ravel
+from ...tracing.arrays import total
+from ...tracing.control_flow import if_any, select, while_any
+from ..stages import BlockMap, Root
 
 Unknowns = Float[Array, "block d"]
 

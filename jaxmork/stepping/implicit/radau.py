@@ -13,20 +13,24 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..state.layout import Ranks, Slope
-from ..state.vectors import mix, ravel, slopes, stack, unravel
-from ..tableau.digraph import Block
+from ...linear.dense import TINY_SYSTEM
+from ...problem.field import TracedFunction
+from ...state.layout import Ranks, Slope
+from ...state.vectors import mix, ravel, slopes, unravel
+from ...tableau.digraph import Block
+from ...tracing.arrays import stack
+from ...tracing.control_flow import if_any, select, while_any
+from ..coefficients import StagePlan
+from ..formula import Evaluations, StageFormula
+from ..interpolation.polynomials import cardinal
+from ..protocol import Attempt, Interval
+from ..runge_kutta import RungeKutta
+from ..stages import BlockMap, Root, Stages, unrolled_stages
+from ..tolerance import Tolerance
 from . import shifted
-from .control_flow import if_any, select, while_any
-from .field import Traced
+from .blocks import LastStep
 from .iteration import iterate, stage_goal
-from .linear import TINY_SYSTEM
-from .polynomials import cardinal
-from .scheme import Plan
 from .solvers import Newton, differentiable, frozen
-from .stages import BlockMap, Interval, Root, Stages
-from .stepper import Memory, Stepper, Trial
-from .tolerance import Tolerance
 
 ITERATIONS = 7
 """Beyond this many Newton iterations, a shorter step is cheaper."""
@@ -43,7 +47,7 @@ class Splitting:
     """Extrapolates values at the stages to the start of the step."""
 
     @classmethod
-    def of(cls, plan: Plan) -> "Splitting | None":
+    def of(cls, plan: StagePlan) -> "Splitting | None":
         """`None` unless the plan is that of an extended Radau IIA method with an odd number of stages."""
         if plan.known is None or not plan.interpolates or plan.last is None:
             return None
@@ -103,12 +107,27 @@ def _by_rank(y: Ranks, rank: int, missing: float) -> Float[Array, " d"]:
     return ravel(tuple(c[rank - 1] if rank <= len(c) else jnp.full_like(c[0], missing) for c in y))
 
 
-class StiffStepper(Stepper):
-    """The stepper, with Newton's system split by the eigenvalues of the method."""
+class RadauMemory(NamedTuple):
+    last: LastStep
+    anchor: _Anchor
+
+
+class RadauWork(NamedTuple):
+    stages: Stages
+    h: Float[Array, ""]
+    before: RadauMemory
+
+
+class RadauStepper(RungeKutta):
+    """Newton's system is split by the eigenvalues of the method."""
 
     solver: Newton
     splitting: Splitting = eqx.field(static=True)
     adaptive: bool = eqx.field(static=True)
+
+    @property
+    def evals_per_attempt(self) -> int:
+        return int(self.adaptive and not self.reuses_last)
 
     @property
     def safety(self) -> float:
@@ -118,17 +137,20 @@ class StiffStepper(Stepper):
         """Tiny matrices cost less to rebuild than to keep track of, and a fixed step has no second chance."""
         return self.adaptive and self.solver.linear_solver is None and _by_rank(y, 1, 0).size > TINY_SYSTEM
 
-    def blank_memory(self, field: Traced, t: Array, y: Ranks) -> Memory | None:
+    def init(self, field: TracedFunction, t: Float[Array, ""], y: Ranks) -> RadauMemory:
         kept = y if self._keeps_matrices(y) else ()
         anchor = _Anchor(t, kept, jnp.int32(0), jnp.array(True), jnp.array(True), jnp.ones_like(t))
-        memory: Any = super().blank_memory(field, t, y)
-        return memory._replace(extra=lax.stop_gradient(anchor))
+        return RadauMemory(LastStep.blank(self.coefficients.plan, t, y), lax.stop_gradient(anchor))
 
-    def _build(self, field: Traced, t: Array, y: Ranks, h: Array) -> tuple[Any, Any]:
+    def restart(self, memory: RadauMemory) -> RadauMemory:
+        anchor = memory.anchor._replace(stale=jnp.array(True), contraction=jnp.ones_like(memory.last.h))
+        return RadauMemory(memory.last.forgotten(), anchor)
+
+    def _build(self, field: TracedFunction, t: Array, y: Ranks, h: Array) -> tuple[Any, Any]:
         matrices = shifted.jacobians(field, t, y)
         return matrices, shifted.factorisations(matrices, self.splitting.eigenvalues, h)
 
-    def blank_cache(self, field: Traced, t: Array, y: Ranks) -> _Cache | None:
+    def blank_cache(self, field: TracedFunction, t: Array, y: Ranks) -> _Cache | None:
         if not self._keeps_matrices(y):
             return None
         shapes = jax.eval_shape(lambda: self._build(field, t, y, t))
@@ -137,7 +159,7 @@ class StiffStepper(Stepper):
         )
 
     def _systems(
-        self, field: Traced, interval: Interval, y: Ranks, anchor: _Anchor, cache: _Cache | None
+        self, field: TracedFunction, interval: Interval, y: Ranks, anchor: _Anchor, cache: _Cache | None
     ) -> tuple[shifted.Shifted, _Anchor, _Cache | None]:
         field, t, h, y = lax.stop_gradient((field, interval.at(0.0), interval.h, y))
         eigenvalues, linear_solver = self.splitting.eigenvalues, self.solver.linear_solver
@@ -163,7 +185,7 @@ class StiffStepper(Stepper):
     ) -> Root:
         """Iterate until the error left, judged from the rate of convergence, is well within tolerance."""
         eps = jnp.finfo(h.dtype).eps
-        rtol = jnp.where(tolerance.rtol > 0, tolerance.rtol, 1e-6)
+        rtol = jnp.where(tolerance.tightest > 0, tolerance.tightest, 1e-6)
         goal = jnp.clip(jnp.sqrt(rtol), jnp.minimum(10 * eps / rtol, 0.1), jnp.maximum(0.03, 10 * eps / rtol))
         limit = min(ITERATIONS, self.solver.max_iterations)
         scale = tolerance.scale(y, y)
@@ -196,19 +218,20 @@ class StiffStepper(Stepper):
 
     def attempt(
         self,
-        field: Traced,
+        field: TracedFunction,
         interval: Interval,
         y: Ranks,
         first: Slope | None,
-        memory: Any,
-        cache: Any = None,
-        tolerance: Tolerance | None = None,
-    ) -> Trial:
-        systems, anchor, cache = self._systems(field, interval, y, memory.extra, cache)
+        memory: RadauMemory,
+        cache: _Cache | None,
+        tolerance: Tolerance | None,
+        retry: Bool[Array, ""] | None,
+    ) -> Attempt[RadauWork, _Cache | None]:
+        systems, anchor, cache = self._systems(field, interval, y, memory.anchor, cache)
+        h, start = lax.stop_gradient((interval.h, y))
 
         def solve(block: Block, block_map: BlockMap) -> Root:
-            h, start = lax.stop_gradient((interval.h, y))
-            guess = self._guess(memory, block, h)
+            guess = memory.last.guess(self.coefficients.plan, block, h)
             constant_map = frozen(block_map, guess)
 
             def update(value: Array) -> Array:
@@ -222,10 +245,20 @@ class StiffStepper(Stepper):
                 root = self._newton(update, guess, start, h, tolerance, anchor.contraction)
             return root._replace(evaluations=differentiable(self.solver, block_map, root.evaluations))
 
-        stages = Stages(self.scheme, field, interval, y).run(None, solve)
-        if self.adaptive and first is None:
-            first, stages.num_evals = field(interval.at(0.0), y), stages.num_evals + 1
-        return Trial(stages, memory._replace(extra=anchor), cache, (systems, first))
+        formula = StageFormula(self.coefficients, interval, y)
+        stages = unrolled_stages(formula, field, None, solve)
+        attempt = self._outcome(stages, RadauWork(stages, h, memory._replace(anchor=anchor)))
+        if retry is None:
+            return attempt
+        first = first or field(interval.at(0.0), y)
+        return attempt._replace(errors=self._errors(formula, stages, systems, first, retry), cache=cache)
+
+    def redo(
+        self, field: TracedFunction, interval: Interval, y: Ranks, first: Slope | None, after: RadauMemory
+    ) -> Attempt[RadauWork, None]:
+        recall = after.last.recall(self.coefficients.plan, self.solver)
+        stages = unrolled_stages(StageFormula(self.coefficients, interval, y), field, None, recall)
+        return self._outcome(stages, RadauWork(stages, interval.h, after))
 
     def _filter(self, systems: shifted.Shifted, error: Ranks, gamma_h: Array) -> Ranks:
         """`(I − γhJ)⁻¹ error` for the first-order form, with one `d×d` solve."""
@@ -240,41 +273,47 @@ class StiffStepper(Stepper):
         ranks = [unravel(x + gamma_h ** (rank - 1) * top, like) for rank, x in carried.items()]
         return tuple(tuple(ranks[k][v] for k in range(len(column))) for v, column in enumerate(error))
 
-    def error(
-        self, trial: Trial, y1: Ranks, tolerance: Tolerance, retry: Bool[Array, ""]
-    ) -> Float[Array, ""]:
-        stages, (systems, first) = trial.stages, trial.context
-        gamma_h = self.splitting.eigenvalues[0].real * stages.interval.h
+    def _errors(
+        self,
+        formula: StageFormula,
+        stages: Stages,
+        systems: shifted.Shifted,
+        first: Slope,
+        retry: Bool[Array, ""],
+    ) -> tuple[Ranks, ...]:
+        gamma_h = self.splitting.eigenvalues[0].real * lax.stop_gradient(formula.interval.h)
 
         def defect(start: Array, *at_stages: Array) -> Array:
             return gamma_h * (start - mix(self.splitting.to_start, list(at_stages))[0])
 
-        start = slopes(stages.y, first)
-        raw = lax.stop_gradient(jax.tree.map(defect, start, *map(stages.slopes, stages.plan.computed)))
-        once = self._filter(systems, raw, lax.stop_gradient(gamma_h))
+        at_stages = [formula.slopes(j, stages.evaluations) for j in formula.plan.computed]
+        raw = jax.tree.map(defect, slopes(formula.y, first), *at_stages)
+        once = self._filter(systems, raw, gamma_h)
         if self.interpolant is not None:
             # The filter hides stiff components, which are accurate at the ends of a step but not within it.
-            return jnp.maximum(*(tolerance.mean_square(e, stages.y, y1) for e in (once, raw)))
-        twice = if_any(retry, lambda: self._filter(systems, once, lax.stop_gradient(gamma_h)), lambda: once)
-        return tolerance.mean_square(select(retry, twice, once), stages.y, y1)
+            return once, raw
+        twice = if_any(retry, lambda: self._filter(systems, once, gamma_h), lambda: once)
+        return (select(retry, twice, once),)
 
-    def _slow(self, trial: Trial) -> Bool[Array, ""]:
-        (root,) = trial.stages.roots
+    def _slow(self, root: Root) -> Bool[Array, ""]:
         return ~root.converged | ((root.num_evals > 2 * len(root.evaluations)) & (root.rate > 1e-3))
 
-    def adjust(self, trial: Trial, factor: Float[Array, ""]) -> Float[Array, ""]:
-        (root,) = trial.stages.roots
+    def adjust(
+        self, attempt: Attempt[RadauWork, _Cache | None], factor: Float[Array, ""]
+    ) -> Float[Array, ""]:
+        (root,) = attempt.work.stages.roots
         iterations = jnp.minimum(root.num_evals // len(root.evaluations), ITERATIONS).astype(factor.dtype)
         factor = factor * (2 * ITERATIONS + 1) / (2 * ITERATIONS + iterations)
-        if trial.cache is not None:
-            factor = jnp.where(~self._slow(trial) & (factor >= 0.95) & (factor < 1.3), 1, factor)
+        if attempt.cache is not None:
+            factor = jnp.where(~self._slow(root) & (factor >= 0.95) & (factor < 1.3), 1, factor)
         return jnp.where(root.converged, factor, 0.5)
 
-    def remember(self, trial: Trial, accepted: Bool[Array, ""]) -> Memory | None:
-        memory: Any = super().remember(trial, accepted)
-        (root,), anchor = trial.stages.roots, memory.extra
-        fresh = anchor.fresh & ~accepted
+    def remember(self, attempt: Attempt[RadauWork, _Cache | None], accepted: Bool[Array, ""]) -> RadauMemory:
+        stages, h, (last, anchor) = attempt.work
+        (root,), fresh = stages.roots, anchor.fresh & ~accepted
         contraction = jnp.where(root.converged, root.rate, 1)
-        return memory._replace(
-            extra=anchor._replace(stale=self._slow(trial) & ~fresh, fresh=fresh, contraction=contraction)
-        )
+        anchor = anchor._replace(stale=self._slow(root) & ~fresh, fresh=fresh, contraction=contraction)
+        return RadauMemory(last.updated(stages, h, accepted), anchor)
+
+    def evaluations(self, attempt: Attempt[RadauWork, _Cache | None]) -> Evaluations:
+        return attempt.work.stages.evaluations

@@ -8,12 +8,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..state.layout import Ranks
-from ..tableau.method import positive_int
-from .control_flow import vary, varying_axes
+from ...linear.dense import factorise, finite_or_zero, solve_factorised
+from ...linear.matrix_free import lineax_solver
+from ...state.layout import Ranks
+from ...tableau.arrays import positive_int
+from ...tracing.jaxprs import run_jaxpr
+from ...tracing.sharding import vary, varying_axes
+from ..stages import BlockMap, Root
 from .iteration import Unknowns, iterate, linear_goal, stage_goal
-from .linear import factorise, finite_or_zero, lineax_solver, solve_factorised
-from .stages import BlockMap, Root
 
 
 class _StageSolver(eqx.Module):
@@ -144,7 +146,7 @@ def frozen(block_map: BlockMap, like: Unknowns) -> BlockMap:
     def held(function: BlockMap, *inputs: Array) -> BlockMap:
         closed = jax.make_jaxpr(function)(*inputs)
         constants = lax.stop_gradient(list(closed.consts))
-        return lambda *xs: jax.core.eval_jaxpr(closed.jaxpr, constants, *xs)[0]
+        return lambda *xs: run_jaxpr(closed.jaxpr, constants, *xs)[0]
 
     plain = held(block_map, like)
     return lambda x, jitter=None: plain(x) if jitter is None else held(block_map, x, jitter)(x, jitter)

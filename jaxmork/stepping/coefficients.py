@@ -9,16 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..tableau.arrays import is_traced, namespace
+from ..tableau.arrays import namespace
 from ..tableau.digraph import Block, levels, useful
 from ..tableau.infinite import AnyMethod
 from ..tableau.method import Method, row_patterns, rows
+from ..tracing.tracers import is_traced
 
 ROUNDING = 1e-14
 """Weights closer than this are one number that was computed in two ways."""
 
 
-class Table(NamedTuple):
+class Rows(NamedTuple):
     """Object arrays of Python floats or traced scalars. Rows: the stages, the result, the error estimate.
 
     `main` includes the factor `1/N!`. `secondary` lacks the identity, so a row gives a *change* of state.
@@ -30,10 +31,10 @@ class Table(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Plan:
-    """All that is known of a scheme while tracing."""
+class StagePlan:
+    """All that is known of a method's stages while tracing."""
 
-    known: Table | None
+    known: Rows | None
     masks: tuple[np.ndarray, ...]
     groups: tuple[tuple[Block, ...], ...]
     implicit: frozenset[Block]
@@ -46,6 +47,16 @@ class Plan:
     @property
     def computed(self) -> list[int]:
         return sorted(stage for group in self.groups for block in group for stage in block)
+
+    @property
+    def estimates(self) -> bool:
+        """Whether there is a row for the error."""
+        return self.masks[1].shape[1] > len(self.masks[0]) + 1
+
+    @property
+    def implicit_blocks(self) -> list[Block]:
+        """In the order in which they are solved."""
+        return [block for group in self.groups for block in group if block in self.implicit]
 
     @property
     def interpolates(self) -> bool:
@@ -61,25 +72,25 @@ class Plan:
         return integrates and len(set(nodes)) == len(used)
 
 
-class Scheme(eqx.Module):
+class Coefficients(eqx.Module):
     """A plan, and the weights themselves if they are traced. Known weights become compile-time constants."""
 
     traced: Float[Array, " entries"] | None
-    plan: Plan = eqx.field(static=True)
+    plan: StagePlan = eqx.field(static=True)
 
-    def table(self) -> Table:
+    def rows(self) -> Rows:
         if self.plan.known is not None:
-            return Table(*(array.astype(object) for array in self.plan.known))
+            return Rows(*(array.astype(object) for array in self.plan.known))
         entries = iter(jnp.unstack(self.traced))  # type: ignore[arg-type]
         arrays = [np.full(mask.shape, 0.0, dtype=object) for mask in self.plan.masks]
         for array, mask in zip(arrays, self.plan.masks, strict=True):
             for index in np.argwhere(mask):
                 array[tuple(index)] = next(entries)
-        return Table(*arrays)
+        return Rows(*arrays)
 
 
-def _numbers(method: Method, estimate: bool) -> tuple[Table, Table]:
-    """The table's values, and the masks of those that are not structural zeros."""
+def _numbers(method: Method, estimate: bool) -> tuple[Rows, Rows]:
+    """The rows' values, and the masks of those that are not structural zeros."""
     xp, n, s = namespace(method), method.length, method.stages
     (main, secondary), (main_mask, secondary_mask) = rows(method), row_patterns(method)
     identity = np.eye(n)[:, :, None]
@@ -103,10 +114,10 @@ def _numbers(method: Method, estimate: bool) -> tuple[Table, Table]:
     main, main_mask = finish(main, main_mask, 1)
     secondary, secondary_mask = finish(secondary, secondary_mask, 2)
     nodes = xp.asarray(method.nodes, dtype=float)
-    return Table(nodes, main, secondary), Table(np.ones(s, dtype=bool), main_mask, secondary_mask)
+    return Rows(nodes, main, secondary), Rows(np.ones(s, dtype=bool), main_mask, secondary_mask)
 
 
-def _stages_at(values: Table, read: Bool[np.ndarray, " n"], end: bool) -> list[int]:
+def _stages_at(values: Rows, read: Bool[np.ndarray, " n"], end: bool) -> list[int]:
     """The stages that `f` cannot tell from the start of the step, or from its result."""
     nodes, main, secondary = values.nodes, values.main[read], values.secondary[read]
     s = len(nodes)
@@ -119,8 +130,8 @@ def _stages_at(values: Table, read: Bool[np.ndarray, " n"], end: bool) -> list[i
     ]
 
 
-def fit(method: Method, reads: frozenset[int], dtype: np.dtype, *, estimate: bool = False) -> Scheme:
-    """Plan the steps of a method whose length is the problem's order, for an `f` that reads `reads`."""
+def fit(method: Method, reads: frozenset[int], dtype: np.dtype, *, estimate: bool = False) -> Coefficients:
+    """StagePlan the steps of a method whose length is the problem's order, for an `f` that reads `reads`."""
     s = method.stages
     values, masks = _numbers(method, estimate)
     known = not is_traced(method)
@@ -128,7 +139,7 @@ def fit(method: Method, reads: frozenset[int], dtype: np.dtype, *, estimate: boo
         for what, array in zip(("nodes", "weights", "secondary_weights"), values, strict=True):
             if not np.isfinite(array).all():
                 raise ValueError(f"The method's {what} must be finite, but they hold NaN or infinity.")
-        masks = Table(masks.nodes, values.main != 0, values.secondary != 0)
+        masks = Rows(masks.nodes, values.main != 0, values.secondary != 0)
     read = np.array([rank in reads for rank in range(1, method.length + 1)])
     needs = np.asarray(masks.main[read, :s].any(axis=0))
     implicit = {b for group in levels(needs) for b in group if len(b) > 1 or needs[b[0], b[0]]}
@@ -141,7 +152,7 @@ def fit(method: Method, reads: frozenset[int], dtype: np.dtype, *, estimate: boo
     starts, ends = (
         [j for j in _stages_at(values, read, end) if wanted[j]] if known else [] for end in (False, True)
     )
-    plan = Plan(
+    plan = StagePlan(
         known=values if known else None,
         masks=tuple(masks),
         groups=tuple(group for group in groups if group),
@@ -151,9 +162,9 @@ def fit(method: Method, reads: frozenset[int], dtype: np.dtype, *, estimate: boo
         node_determined=method.secondary_weights is None,
     )
     if known:
-        return Scheme(None, plan)
+        return Coefficients(None, plan)
     entries = [jnp.asarray(array)[mask] for array, mask in zip(values, masks, strict=True)]
-    return Scheme(jnp.concatenate(entries).astype(dtype), plan)
+    return Coefficients(jnp.concatenate(entries).astype(dtype), plan)
 
 
 def check_reads(given: AnyMethod, method: Method, reads: frozenset[int]) -> None:

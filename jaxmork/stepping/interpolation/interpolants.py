@@ -18,24 +18,29 @@ from jax import lax
 from jaxtyping import Array, Float
 from numpy.polynomial import Chebyshev
 
-from ..state.layout import Ranks, Slope
-from ..state.vectors import mix, ravel, scatter_like, stack
-from .control_flow import select, vary, varying_axes
-from .piece import THETA, evaluate, interior
+from ...problem.field import TracedFunction
+from ...state.layout import Ranks, Slope
+from ...state.vectors import mix, ravel, scatter_like
+from ...tracing.arrays import stack
+from ...tracing.control_flow import select
+from ...tracing.sharding import vary, varying_axes
+from ..coefficients import StagePlan
+from ..formula import Evaluations, StageFormula, as_array
+from .basis import THETA, evaluate, interior
 from .polynomials import cardinal, gauss_nodes, sweep_nodes
-from .scheme import Plan
-from .stages import Stages, as_array
 
 
-def _moments(stages: Stages, values: list[Array], used: list[int], count: int) -> list[Array]:
+def _moments(formula: StageFormula, values: list[Array], used: list[int], count: int) -> list[Array]:
     """The method's own quadrature of stage values against the first Legendre polynomials."""
-    dtype = stages.interval.h.dtype
-    x = 2 * as_array(stages.table.nodes[used], float if stages.known else dtype) - 1
+    dtype = formula.interval.h.dtype
+    x = 2 * as_array(formula.rows.nodes[used], float if formula.plan.known else dtype) - 1
     modes = [x**0, x]
     for k in range(1, count - 1):
         modes.append(((2 * k + 1) * x * modes[k] - k * modes[k - 1]) / (k + 1))
-    weights = as_array(stages.table.main[0, len(stages.table.nodes), used], x.dtype)
-    return list(mix((np if stages.known else jnp).stack([weights * mode for mode in modes[:count]]), values))
+    weights = as_array(formula.rows.main[0, len(formula.rows.nodes), used], x.dtype)
+    return list(
+        mix((np if formula.plan.known else jnp).stack([weights * mode for mode in modes[:count]]), values)
+    )
 
 
 def _coefficients(
@@ -46,7 +51,7 @@ def _coefficients(
 
 
 def _integrate(
-    stages: Stages, y1: Ranks, duals: list[Chebyshev], data: list[list[Array]], size: int
+    formula: StageFormula, y1: Ranks, duals: list[Chebyshev], data: list[list[Array]], size: int
 ) -> Ranks:
     """Every rank from one polynomial for `f`: its Taylor part, and the repeated integral."""
 
@@ -54,20 +59,20 @@ def _integrate(
         polynomials = [dual.integ(n, lbnd=0) for dual in duals] + [
             THETA**k / factorial(k) for k in range(2, n)
         ]
-        terms = [stages.powers[n] * value for value in values]
-        terms += [stages.powers[k] * column[n - k - 1] for k in range(2, n)]
+        terms = [formula.powers[n] * value for value in values]
+        terms += [formula.powers[k] * column[n - k - 1] for k in range(2, n)]
         return _coefficients(column[n - 1], end, polynomials, terms, size - 1 + n)
 
     return tuple(
         tuple(rank(column, end, values, n) for n, end in enumerate(ends, 1))
-        for column, ends, values in zip(stages.y, y1, data, strict=True)
+        for column, ends, values in zip(formula.y, y1, data, strict=True)
     )
 
 
-def _sweep(stages: Stages, coefficients: Ranks, nodes: np.ndarray) -> Slope:
+def _sweep(formula: StageFormula, field: TracedFunction, coefficients: Ranks, nodes: np.ndarray) -> Slope:
     """`f` on the polynomial, at each node."""
-    t = stages.interval.at(jnp.asarray(nodes, stages.interval.h.dtype))
-    return lax.map(lambda point: stages.field(*point), (t, evaluate(coefficients, nodes)))
+    t = formula.interval.at(jnp.asarray(nodes, formula.interval.h.dtype))
+    return lax.map(lambda point: field(*point), (t, evaluate(coefficients, nodes)))
 
 
 @dataclass(frozen=True)
@@ -94,34 +99,37 @@ class ExplicitInterpolant:
         """The number of coefficients."""
         return sum(self.fits[-1]) + 2 + rank
 
-    def cost(self, plan: Plan) -> int:
+    def cost(self, plan: StagePlan) -> int:
         """The evaluations of `f` that it adds to a step."""
         return sum(new for _, new in self.fits) + (not plan.starts) + (plan.last is None)
 
-    def __call__(self, stages: Stages, y1: Ranks) -> Ranks:
+    def __call__(
+        self, formula: StageFormula, field: TracedFunction, evaluations: Evaluations, y1: Ranks
+    ) -> Ranks:
         """The coefficients of the step's polynomial."""
-        plan, evaluations, interval = stages.plan, stages.evaluations, stages.interval
-        first = evaluations[min(plan.starts)] if plan.starts else stages.field(interval.at(0.0), stages.y)
-        last = stages.last or stages.field(interval.at(1.0), y1)
-        used = [i for i in evaluations if plan.masks[1][0, len(stages.table.nodes), i]]
+        plan, interval = formula.plan, formula.interval
+        first = evaluations[min(plan.starts)] if plan.starts else field(interval.at(0.0), formula.y)
+        last = field(interval.at(1.0), y1) if plan.last is None else evaluations[plan.last]
+        used = [i for i in evaluations if plan.masks[1][0, len(formula.rows.nodes), i]]
         moments = [
-            _moments(stages, [evaluations[i][v] for i in used], used, self.fits[0][0]) for v in range(len(y1))
+            _moments(formula, [evaluations[i][v] for i in used], used, self.fits[0][0])
+            for v in range(len(y1))
         ]
         coefficients: Ranks = ()
         for count, new in self.fits:
             nodes = sweep_nodes(count, new)
-            swept: Any = _sweep(stages, coefficients, nodes) if new else [()] * len(y1)
+            swept: Any = _sweep(formula, field, coefficients, nodes) if new else [()] * len(y1)
             data = [[*moments[v][:count], first[v], last[v], *swept[v]] for v in range(len(y1))]
-            coefficients = _integrate(stages, y1, cardinal([0, 1, *nodes], count), data, count + 2 + new)
+            coefficients = _integrate(formula, y1, cardinal([0, 1, *nodes], count), data, count + 2 + new)
         return coefficients
 
 
-def _stiffness(stages: Stages, y1: Ranks) -> Float[Array, ""]:
+def _stiffness(formula: StageFormula, field: TracedFunction, y1: Ranks) -> Float[Array, ""]:
     """About `|h|` times the largest eigenvalue of the problem, at either end of the step.
 
     It comes from the power method, not from the solution: a stiff component may be tiny, or at rest.
     """
-    field, powers, y0, y1 = lax.stop_gradient((stages.field, stages.powers, stages.y, y1))
+    field, powers, y0, y1 = lax.stop_gradient((field, formula.powers, formula.y, y1))
 
     def at(t: Array, y: Ranks) -> Array:
         def multiply(v: Slope, _: None) -> tuple[Slope, Array]:
@@ -134,7 +142,7 @@ def _stiffness(stages: Stages, y1: Ranks) -> Float[Array, ""]:
         sizes = lax.scan(multiply, start, length=4)[1]
         return jnp.sqrt(sizes[-1] * sizes[-2])
 
-    t = lax.stop_gradient(stages.interval.at(jnp.array([0, 1], stages.interval.h.dtype)))
+    t = lax.stop_gradient(formula.interval.at(jnp.array([0, 1], formula.interval.h.dtype)))
     return jnp.max(jax.vmap(at)(t, jax.tree.map(lambda *ends: stack(ends), y0, y1)))
 
 
@@ -154,43 +162,47 @@ class ImplicitInterpolant:
         """The number of coefficients."""
         return (self.order if self.sweeps else self.terms) + rank
 
-    def cost(self, plan: Plan) -> int:
+    def cost(self, plan: StagePlan) -> int:
         """The evaluations of `f` that it adds to a step."""
         return self.sweeps * self.order
 
-    def _own(self, stages: Stages, y1: Ranks) -> Ranks:
-        used = stages.plan.computed
-        duals = cardinal(stages.table.nodes[used]) if self.collocates else cardinal([], self.terms)
+    def _own(self, formula: StageFormula, evaluations: Evaluations, y1: Ranks) -> Ranks:
+        used = formula.plan.computed
+        duals = cardinal(formula.rows.nodes[used]) if self.collocates else cardinal([], self.terms)
 
         def data(values: list[Array]) -> list[Array]:
-            return values if self.collocates else _moments(stages, values, used, self.terms)
+            return values if self.collocates else _moments(formula, values, used, self.terms)
 
         size = self.size(0)
-        if stages.plan.node_determined:
-            slopes = [data([stages.evaluations[i][v] for i in used]) for v in range(len(y1))]
-            return _integrate(stages, y1, duals, slopes, size)
+        if formula.plan.node_determined:
+            slopes = [data([evaluations[i][v] for i in used]) for v in range(len(y1))]
+            return _integrate(formula, y1, duals, slopes, size)
         # An extension treats each rank as a first-order variable, and its stability depends on that.
         integrals = [dual.integ(lbnd=0) for dual in duals]
-        at_stages = [stages.slopes(i) for i in used]
+        at_stages = [formula.slopes(i, evaluations) for i in used]
 
         def rank(v: int, n: int) -> Array:
-            terms = [stages.powers[1] * x for x in data([slopes[v][n] for slopes in at_stages])]
-            return _coefficients(stages.y[v][n], y1[v][n], integrals, terms, size + n)
+            terms = [formula.powers[1] * x for x in data([slopes[v][n] for slopes in at_stages])]
+            return _coefficients(formula.y[v][n], y1[v][n], integrals, terms, size + n)
 
         return tuple(tuple(rank(v, n) for n in range(len(column))) for v, column in enumerate(y1))
 
-    def __call__(self, stages: Stages, y1: Ranks) -> Ranks:
+    def __call__(
+        self, formula: StageFormula, field: TracedFunction, evaluations: Evaluations, y1: Ranks
+    ) -> Ranks:
         """The coefficients of the step's polynomial."""
-        own = self._own(stages, y1)
+        own = self._own(formula, evaluations, y1)
         if not self.sweeps:
             return own
         nodes = gauss_nodes(self.order)
         duals = cardinal(nodes)
 
-        mild = _stiffness(stages, y1) < 1.5
+        mild = _stiffness(formula, field, y1) < 1.5
 
         def refine(old: Ranks, _: None) -> tuple[Ranks, None]:
-            new = _integrate(stages, y1, duals, [list(x) for x in _sweep(stages, old, nodes)], self.order)
+            new = _integrate(
+                formula, y1, duals, [list(x) for x in _sweep(formula, field, old, nodes)], self.order
+            )
             return select(mild, new, old), None
 
         return lax.scan(refine, own, length=self.sweeps)[0]
@@ -200,7 +212,7 @@ Interpolant = ExplicitInterpolant | ImplicitInterpolant
 
 
 def design_interpolant(
-    plan: Plan, reads: frozenset[int], order: int, *, order_is_known: bool, refine: bool
+    plan: StagePlan, reads: frozenset[int], order: int, *, order_is_known: bool, refine: bool
 ) -> Interpolant:
     """Choose the interpolant. Only two moments are safe to use if the order is a guess."""
     gain = min(reads, default=order)

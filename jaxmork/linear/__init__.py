@@ -1,0 +1,1 @@
+"""Linear systems, factorised once and solved often. It knows nothing of steps. Internal."""

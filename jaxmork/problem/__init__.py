@@ -1,0 +1,1 @@
+"""The traced equation and its structure. Internal."""

@@ -1,0 +1,1 @@
+"""Implicit stages: their iterations, and the steppers that use them."""

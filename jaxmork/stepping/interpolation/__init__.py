@@ -1,0 +1,1 @@
+"""The polynomial that describes the inside of a step."""

@@ -1,0 +1,121 @@
+"""All that a loop knows of a method."""
+
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from ..problem.field import TracedFunction
+from ..state.layout import Ranks, Slope
+from ..tracing.control_flow import with_gradient_of
+from .tolerance import Tolerance
+
+MAX_GROWTH = 10.0
+"""How much longer than the last step the next may be."""
+
+Memory = TypeVar("Memory")
+"""What a stepper carries from step to step, such as its next guess. Checkpoints keep it."""
+
+Cache = TypeVar("Cache")
+"""What it can rebuild from its memory, such as factorisations. Checkpoints leave it out."""
+
+Work = TypeVar("Work")
+"""What one attempt computed on the way, such as its stages. The loop only hands it back."""
+
+
+class Interval(NamedTuple):
+    """A step of signed size `h` from `t`. Within it, `f` may only be called between `low` and `high`."""
+
+    t: Float[Array, ""]
+    h: Float[Array, ""]
+    low: Float[Array, ""] | None = None
+    high: Float[Array, ""] | None = None
+
+    def at(self, node: Any) -> Array:
+        """The time of a node. Rounding must not push it past the end of the span, or across a jump."""
+        t = self.t + node * self.h
+        if self.low is None:
+            return t
+        inside = (node >= 0) & (node <= 1)
+        return with_gradient_of(jnp.where(inside, jnp.clip(t, self.low, self.high), t), t)
+
+
+class Attempt(NamedTuple, Generic[Work, Cache]):
+    """One step, before it is accepted or rejected."""
+
+    change: Ranks
+    """The result less the start. A loop can add it with compensation."""
+    last: Slope | None
+    """`f` at the result, if the next step can start from it."""
+    errors: tuple[Ranks, ...]
+    """Estimates of the error, which must all be within tolerance. They are differentiable like `change`."""
+    converged: Bool[Array, ""]
+    evals: Int[Array, ""] | None
+    """The evaluations of `f` beyond `evals_per_attempt`, if their number varies."""
+    work: Work
+    cache: Cache
+
+
+class Stepper(Protocol[Memory, Cache, Work]):
+    """Takes single steps. It is a PyTree whose methods are pure, so a loop can batch and differentiate it."""
+
+    @property
+    def is_implicit(self) -> bool:
+        """Whether an attempt can fail to converge."""
+
+    @property
+    def reuses_last(self) -> bool:
+        """Whether a step needs `first`, and gives `last`."""
+
+    @property
+    def evals_per_attempt(self) -> int:
+        """The evaluations of `f` that every attempt takes."""
+
+    @property
+    def evals_per_polynomial(self) -> int:
+        """The evaluations of `f` that `interpolate` takes."""
+
+    @property
+    def safety(self) -> float:
+        """The share of the largest acceptable step to aim for."""
+
+    def init(self, field: TracedFunction, t: Float[Array, ""], y: Ranks) -> Memory:
+        """The memory before the first step."""
+
+    def blank_cache(self, field: TracedFunction, t: Float[Array, ""], y: Ranks) -> Cache:
+        """A cache that holds nothing yet."""
+
+    def restart(self, memory: Memory) -> Memory:
+        """The memory after `f` or the state has jumped."""
+
+    def attempt(
+        self,
+        field: TracedFunction,
+        interval: Interval,
+        y: Ranks,
+        first: Slope | None,
+        memory: Memory,
+        cache: Cache,
+        tolerance: Tolerance | None,
+        retry: Bool[Array, ""] | None,
+    ) -> Attempt[Work, Cache]:
+        """Try a step. An adaptive one has a `tolerance`, and is a `retry` if the last was rejected."""
+
+    def redo(
+        self, field: TracedFunction, interval: Interval, y: Ranks, first: Slope | None, after: Memory
+    ) -> Attempt[Work, None]:
+        """An accepted step that left the memory `after`, without iterating: what reverse mode pulls back."""
+
+    def adjust(self, attempt: Attempt[Work, Cache], factor: Float[Array, ""]) -> Float[Array, ""]:
+        """The controller's factor on the step size, in the light of the stage solve."""
+
+    def remember(self, attempt: Attempt[Work, Cache], accepted: Bool[Array, ""]) -> Memory:
+        """The memory for the next attempt."""
+
+    def polynomial_size(self, rank: int) -> int:
+        """The number of coefficients that `interpolate` gives for a rank."""
+
+    def interpolate(
+        self, field: TracedFunction, interval: Interval, y: Ranks, attempt: Attempt[Work, Any]
+    ) -> Ranks:
+        """The coefficients of the step's polynomial."""

@@ -1,0 +1,1 @@
+"""JAX machinery that knows nothing of ODEs. The only part that reaches into JAX. Internal."""

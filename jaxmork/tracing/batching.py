@@ -1,0 +1,43 @@
+"""Values that the members of a `vmap` share."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
+from jaxtyping import Array, Shaped
+
+_batch_max_p = Primitive("batch_max")
+_batch_max_p.def_impl(lambda x: x)
+_batch_max_p.def_abstract_eval(lambda x: x)
+mlir.register_lowering(_batch_max_p, lambda _, x: [x])
+batching.primitive_batchers[_batch_max_p] = lambda xs, axes: (
+    _batch_max_p.bind(jnp.max(xs[0], axis=axes[0], initial=xs[0].dtype.type(0))),
+    None,
+)
+
+
+def batch_max(x: Shaped[Array, ""]) -> Shaped[Array, ""]:
+    """The largest value of a boolean or a count among the members of every enclosing `vmap`."""
+    return _batch_max_p.bind(x)
+
+
+def _map_with_others(axis: Any, operands: Sequence[Array], dims: Sequence[int | None]) -> tuple[Array, Any]:
+    if all(dim is None for dim in dims):
+        return _mapped_with_p.bind(*operands), None
+    mapped = batching.bdim_at_front(operands[0], dims[0], axis.size, axis.explicit_mesh_axis)
+    return _mapped_with_p.bind(mapped, *operands[1:]), 0
+
+
+_mapped_with_p = Primitive("mapped_with")
+_mapped_with_p.def_impl(lambda x, *_: x)
+_mapped_with_p.def_abstract_eval(lambda x, *_: x)
+mlir.register_lowering(_mapped_with_p, lambda _, x, *others: [x])
+batching.fancy_primitive_batchers[_mapped_with_p] = _map_with_others
+
+
+def mapped_with(values: list[Array], others: Sequence[Array]) -> list[Array]:
+    """`values`, batched by every `vmap` that batches one of `others`. This has no derivative."""
+    witness = _mapped_with_p.bind(jnp.array(False), *others)
+    return [_mapped_with_p.bind(value, witness) for value in values]

@@ -1,0 +1,71 @@
+"""Reading a jaxpr: which inputs it uses, and how much code it is."""
+
+from collections.abc import Iterator, Sequence
+from itertools import chain
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import jaxprs_in_params
+from jax.interpreters.partial_eval import dce_jaxpr
+from jaxtyping import Array
+
+PRODUCTS = ("dot_general", "conv_general_dilated")
+REARRANGEMENTS = (
+    "broadcast_in_dim",
+    "concatenate",
+    "convert_element_type",
+    "reshape",
+    "slice",
+    "squeeze",
+    "stack",
+    "unstack",
+    "split",
+    "pvary",
+)
+LARGE_PRODUCT = 2**14
+"""From this many entries on, reading a matrix dominates its product with a vector: batching pays."""
+
+
+def equations(jaxpr: Any) -> Iterator[Any]:
+    for equation in jaxpr.eqns:
+        inner = list(jaxprs_in_params(equation.params))
+        yield from chain.from_iterable(map(equations, inner)) if inner else [equation]
+
+
+def _is_large_product(equation: Any) -> bool:
+    return equation.primitive.name in PRODUCTS and max(x.aval.size for x in equation.invars) >= LARGE_PRODUCT
+
+
+def _operations(equation: Any) -> int:
+    if equation.primitive.name in PRODUCTS:
+        return 8
+    if equation.primitive.name in REARRANGEMENTS:
+        return 0
+    return (
+        3
+        if any(getattr(x.aval, "dtype", None) in (np.complex64, np.complex128) for x in equation.outvars)
+        else 1
+    )
+
+
+def has_large_products(jaxpr: Any) -> bool:
+    return any(map(_is_large_product, equations(jaxpr)))
+
+
+def count_operations(jaxpr: Any) -> int:
+    """About how much code the jaxpr compiles to, in elementwise operations."""
+    return sum(map(_operations, equations(jaxpr)))
+
+
+def used_inputs(jaxpr: Any, count: int) -> list[bool]:
+    """Which of the last `count` inputs the outputs may depend on.
+
+    An input counts as used unless JAX's dead-code elimination proves otherwise. That sees through `jit`,
+    `cond` and `scan`, and keeps every input of an operation that it cannot see through.
+    """
+    return dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[1][-count:]
+
+
+def run_jaxpr(jaxpr: Any, constants: Sequence[Any], *inputs: Any) -> list[Array]:
+    return jax.core.eval_jaxpr(jaxpr, constants, *inputs)

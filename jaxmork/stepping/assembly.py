@@ -10,15 +10,14 @@ from ..tableau.method import Method
 from ..tracing.tracers import is_traced
 from .coefficients import check_reads, fit
 from .doubling import doubled
-from .implicit.blocks import BlockStepper
-from .implicit.radau import RadauStepper, Splitting
+from .implicit.blocks import BlockStepper, default_solvers
+from .implicit.radau import RadauStepper
 from .implicit.solvers import Newton, Picard, StageSolver
+from .implicit.splitting import Splitting
+from .implicit.storage import choose_storage
 from .interpolation.interpolants import design_interpolant
 from .protocol import Stepper
 from .runge_kutta import ExplicitStepper
-
-DENSE_UNKNOWNS = 1000
-"""The largest block for which Newton, with its dense matrix, is the default."""
 
 
 class Assembled(NamedTuple):
@@ -42,12 +41,6 @@ def _order(method: Method, reads: frozenset[int]) -> int:
             "Check its weights with jm.analysis.consistency, or take fixed steps with steps=..."
         )
     return found
-
-
-def _default_solver(method: Method, unknowns: int) -> StageSolver:
-    """Classical methods and their extensions can solve stiff problems, if Newton solves their stages."""
-    classical = method.length == 1 or method.secondary_weights is not None
-    return Newton() if classical and unknowns <= DENSE_UNKNOWNS else Picard()
 
 
 def assemble(
@@ -74,7 +67,8 @@ def assemble(
         dense = design_interpolant(coupled.plan, reads, order, order_is_known=True, refine=not adaptive)
         interpolant = dense if interpolates else None
         newton = solver if isinstance(solver, Newton) else Newton()
-        stiff = RadauStepper(coupled, interpolant, adaptive and may_reuse, newton, splitting, adaptive)
+        storage, reuses = choose_storage(newton, field, layout, y), adaptive and may_reuse
+        stiff = RadauStepper(coupled, interpolant, reuses, newton, splitting, storage, adaptive)
         return Assembled(stiff, method.stages if adaptive else 0)
     estimate_order = 0
     stepped = method
@@ -92,5 +86,6 @@ def assemble(
         return Assembled(ExplicitStepper(coefficients, interpolant, reuses), estimate_order)
     unknowns = max(map(len, plan.implicit)) * sum(column[0].size for column in y)
     # An implicit last stage is only as exact as its iteration, so f is evaluated anew.
-    stepper = BlockStepper(coefficients, interpolant, False, solver or _default_solver(method, unknowns))
+    solvers = (solver,) if solver else default_solvers(method, field, unknowns, adaptive)
+    stepper = BlockStepper(coefficients, interpolant, False, solvers)
     return Assembled(stepper, estimate_order)

@@ -53,6 +53,15 @@ def has_large_products(jaxpr: Any) -> bool:
     return any(map(_is_large_product, equations(jaxpr)))
 
 
+def has_forward_derivative(jaxpr: Any) -> bool:
+    """False if the jaxpr holds an operation that `jax.jvp` may refuse."""
+    return all(
+        equation.primitive.name not in ("custom_vjp_call", "pure_callback", "io_callback", "ffi_call")
+        and all(map(has_forward_derivative, jaxprs_in_params(equation.params)))
+        for equation in jaxpr.eqns
+    )
+
+
 def count_operations(jaxpr: Any) -> int:
     """About how much code the jaxpr compiles to, in elementwise operations."""
     return sum(map(_operations, equations(jaxpr)))

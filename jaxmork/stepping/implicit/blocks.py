@@ -1,5 +1,6 @@
 """The stepper for any implicit method: each block is solved by Picard or by Newton."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -7,19 +8,48 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from ...linear.dense import TINY_SYSTEM
 from ...problem.field import TracedFunction
 from ...state.layout import Ranks, Slope
 from ...state.vectors import mix
 from ...tableau.digraph import Block
+from ...tableau.method import Method
 from ...tracing.arrays import stack
 from ...tracing.control_flow import select
+from ...tracing.jaxprs import has_forward_derivative
 from ..coefficients import StagePlan
 from ..formula import Evaluations, StageFormula
 from ..protocol import MAX_GROWTH, Attempt, Interval
 from ..runge_kutta import RungeKutta
 from ..stages import BlockMap, BlockSolver, Root, Stages, unrolled_stages
 from ..tolerance import Tolerance
-from .solvers import StageSolver, differentiable, find_root, frozen
+from .iteration import Unknowns, second_try
+from .solvers import (
+    Newton,
+    Picard,
+    StageSolver,
+    TangentSolver,
+    differentiable,
+    find_root,
+    frozen,
+    solve_tangent,
+)
+
+DENSE_UNKNOWNS = 1000
+"""The largest block for which Newton, with its dense matrix, is the default of a classical method."""
+RESCUED_UNKNOWNS = 200
+"""The largest block for which Newton is a better answer to Picard's failure than a shorter step."""
+
+
+def default_solvers(
+    method: Method, field: TracedFunction, unknowns: int, adaptive: bool
+) -> tuple[StageSolver, ...]:
+    """Picard is cheaper while it converges. On a stiff problem it makes adaptive steps crawl."""
+    if method.length == 1 or method.secondary_weights is not None:
+        return (Newton() if unknowns <= DENSE_UNKNOWNS else Picard(),)
+    if not adaptive or unknowns > RESCUED_UNKNOWNS or not has_forward_derivative(field.jaxpr):
+        return (Picard(),)
+    return (Newton(),) if unknowns <= TINY_SYSTEM else (Picard(), Newton())
 
 
 class LastStep(NamedTuple):
@@ -33,13 +63,17 @@ class LastStep(NamedTuple):
         d = sum(column[0].size for column in y)
         return cls(jnp.zeros_like(t), tuple(jnp.zeros((len(b), d), t.dtype) for b in plan.implicit_blocks))
 
+    def reaches(self, h: Float[Array, ""]) -> Bool[Array, ""]:
+        """Whether its polynomial says anything about a step of this size."""
+        return abs(h) < 1.1 * MAX_GROWTH * abs(self.h)
+
     def guess(self, plan: StagePlan, block: Block, h: Float[Array, ""]) -> Float[Array, "block d"]:
         """A collocation method continues the last step's polynomial. Any other starts from zero."""
         last = self.roots[plan.implicit_blocks.index(block)]
         if plan.known is None or not plan.interpolates:
             return jnp.zeros_like(last)
         nodes = plan.known.nodes[list(block)]
-        usable = abs(h) < 1.1 * MAX_GROWTH * abs(self.h)
+        usable = self.reaches(h)
         targets = 1 + nodes.astype(h.dtype) * (h / jnp.where(usable, self.h, 1))
         columns = []
         for i, node in enumerate(nodes):
@@ -56,7 +90,7 @@ class LastStep(NamedTuple):
     def forgotten(self) -> "LastStep":
         return self._replace(h=jnp.zeros_like(self.h))
 
-    def recall(self, plan: StagePlan, solver: StageSolver) -> BlockSolver:
+    def recall(self, plan: StagePlan, solver: TangentSolver) -> BlockSolver:
         """Gives the roots of this step again, as differentiable functions of its inputs."""
 
         def solve(block: Block, block_map: BlockMap) -> Root:
@@ -75,7 +109,18 @@ class BlockWork(NamedTuple):
 class BlockStepper(RungeKutta):
     """Its memory is the last step, and it has no cache."""
 
-    solver: StageSolver
+    solvers: tuple[StageSolver, ...]
+    """Each takes over where the one before it fails."""
+
+    def _find_root(self, block_map: BlockMap, guess: Unknowns, y: Ranks, h: Float[Array, ""]) -> Root:
+        find = partial(find_root, block_map=block_map, y=y, h=h, restart=self.coefficients.plan.interpolates)
+        root = find(self.solvers[0], guess=guess)
+        for solver in self.solvers[1:]:
+            root = second_try(root, partial(lambda solver, x: find(solver, guess=x), solver), guess)
+        return root
+
+    def _tangents(self, operator: BlockMap, vector: Unknowns) -> Unknowns:
+        return solve_tangent(self.solvers, operator, vector)
 
     def init(self, field: TracedFunction, t: Float[Array, ""], y: Ranks) -> LastStep:
         return LastStep.blank(self.coefficients.plan, t, y)
@@ -101,8 +146,8 @@ class BlockStepper(RungeKutta):
 
         def solve(block: Block, block_map: BlockMap) -> Root:
             guess = memory.guess(plan, block, h)
-            root = find_root(self.solver, frozen(block_map, guess), guess, start, h, plan.interpolates)
-            return root._replace(evaluations=differentiable(self.solver, block_map, root.evaluations))
+            root = self._find_root(frozen(block_map, guess), guess, start, h)
+            return root._replace(evaluations=differentiable(self._tangents, block_map, root.evaluations))
 
         stages = unrolled_stages(StageFormula(self.coefficients, interval, y), field, first, solve)
         return self._outcome(stages, BlockWork(stages, h, memory))
@@ -110,7 +155,7 @@ class BlockStepper(RungeKutta):
     def redo(
         self, field: TracedFunction, interval: Interval, y: Ranks, first: Slope | None, after: LastStep
     ) -> Attempt[BlockWork, None]:
-        recall = after.recall(self.coefficients.plan, self.solver)
+        recall = after.recall(self.coefficients.plan, self._tangents)
         stages = unrolled_stages(StageFormula(self.coefficients, interval, y), field, first, recall)
         return self._outcome(stages, BlockWork(stages, interval.h, after))
 

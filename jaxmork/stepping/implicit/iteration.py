@@ -22,12 +22,15 @@ class Goal(NamedTuple):
     """For an iterate, how much each entry may still change."""
     noise: Callable[[Unknowns], Float[Array, ""]]
     """For an iterate, the largest change that rounding alone can cause."""
+    confirms: bool = False
+    """Whether two changes in a row must be small, and not grow. Beside a wall, Newton's first is tiny."""
 
 
 class _Iterate(NamedTuple):
     value: Unknowns
     best: Float[Array, ""]
     """The smallest change so far, in units of the tolerance. NaN once an iterate is not finite."""
+    last: Float[Array, ""]
     stalls: Int[Array, ""]
     """Iterations since the best."""
     excess: Float[Array, ""]
@@ -60,8 +63,11 @@ def iterate(
         )
         settled = running(c) & (distance > 1) & (stalls >= 2) & (excess <= c.excess)
         noise = if_any(settled, lambda: goal.noise(value), lambda: jnp.zeros_like(excess))
-        converged = (distance <= 1) | (settled & (excess <= noise))
-        new = _Iterate(value, jnp.minimum(c.best, distance), stalls, excess, c.iterations + 1, converged)
+        small = (distance <= c.last) & (c.last <= 1) if goal.confirms else distance <= 1
+        converged = small | (settled & (excess <= noise))
+        new = _Iterate(
+            value, jnp.minimum(c.best, distance), distance, stalls, excess, c.iterations + 1, converged
+        )
         if restart:
             again = ~converged & (c.iterations < limit) & (jnp.isnan(distance) | (new.iterations == limit))
             anew = start._replace(value=jnp.zeros_like(value), iterations=jnp.int32(limit))
@@ -69,10 +75,17 @@ def iterate(
         return select(running(c), new, c)
 
     far, zero = jnp.array(jnp.inf, guess.dtype), jnp.int32(0)
-    start = _Iterate(guess, far, zero, far, zero, jnp.array(False))
+    start = _Iterate(guess, far, far, zero, far, zero, jnp.array(False))
     end = while_any(running, body, start)
     # A first try that turned to NaN is counted as if it had used all its iterations.
     return Root(end.value, end.converged, end.iterations * len(guess))
+
+
+def second_try(root: Root, find: Callable[[Unknowns], Root], guess: Unknowns) -> Root:
+    """`root` if it has converged, else what `find` makes of `guess`."""
+    # NaN ends the iteration at once for those members of a batch that need none.
+    again = if_any(~root.converged, lambda: find(jnp.where(root.converged, jnp.nan, guess)), lambda: root)
+    return select(root.converged, root, again._replace(num_evals=root.num_evals + again.num_evals))
 
 
 def stage_goal(rtol: Any, atol: Any, block_map: BlockMap, y: Ranks, h: Float[Array, ""]) -> Goal:

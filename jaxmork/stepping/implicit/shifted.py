@@ -4,6 +4,7 @@
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -11,11 +12,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from ...linear.dense import apply, factorise, finite_or_zero, solve_factorised
+from ...linear.dense import finite_or_zero
 from ...linear.matrix_free import lineax_solver
 from ...problem.field import TracedFunction
 from ...state.layout import Ranks
 from ...state.vectors import ravel, unravel
+from ...tracing.arrays import total
+from .storage import Factors, Storage
 
 Vector = Float[Array, " d"]
 
@@ -27,12 +30,17 @@ class Shifted(NamedTuple):
     product: Callable[[dict[int, Vector]], Vector]
 
 
+def by_rank(y: Ranks, rank: int, missing: float) -> Vector:
+    """One rank of every variable, with a stand-in for those of a lower order."""
+    return ravel(tuple(c[rank - 1] if rank <= len(c) else jnp.full_like(c[0], missing) for c in y))
+
+
 def _displaced(field: TracedFunction, t: Array, y: Ranks) -> Callable[[dict[int, Vector]], Vector]:
     """`f` as a function of a displacement of some ranks. A variable ignores the ranks that it lacks."""
     like = tuple(column[0] for column in y)
 
-    def displaced(by_rank: dict[int, Vector]) -> Vector:
-        moves = {rank: unravel(vector, like) for rank, vector in by_rank.items()}
+    def displaced(vectors: dict[int, Vector]) -> Vector:
+        moves = {rank: unravel(vector, like) for rank, vector in vectors.items()}
         moved = tuple(
             tuple(x + moves[rank][v] if rank in moves else x for rank, x in enumerate(column, 1))
             for v, column in enumerate(y)
@@ -46,11 +54,11 @@ def _origin(field: TracedFunction, y: Ranks) -> dict[int, Vector]:
     return dict.fromkeys(sorted(field.reads | {1}), jnp.zeros_like(ravel(tuple(column[0] for column in y))))
 
 
-def jacobians(field: TracedFunction, t: Array, y: Ranks) -> dict[int, Float[Array, "d d"]]:
+def jacobians(storage: Storage, field: TracedFunction, t: Array, y: Ranks) -> dict[int, Array]:
     """`J_N` for each rank that `f` reads."""
     displaced, origin = _displaced(field, t, y), _origin(field, y)[1]
     return {
-        rank: finite_or_zero(jax.jacfwd(lambda x, rank=rank: displaced({rank: x}))(origin))
+        rank: finite_or_zero(storage.jacobian(lambda x, rank=rank: displaced({rank: x}), origin))  # type: ignore[misc]
         for rank in sorted(field.reads or {1})
     }
 
@@ -64,19 +72,21 @@ def _shift(eigenvalue: complex, h: Array, rank: int, x: Array) -> Array:
     return lax.complex(real * x.real - imaginary * x.imag, real * x.imag + imaginary * x.real)
 
 
-def factorisations(matrices: dict[int, Array], eigenvalues: tuple[complex, ...], h: Array) -> list[Any]:
+def factorisations(
+    storage: Storage, matrices: dict[int, Array], eigenvalues: tuple[complex, ...], h: Array
+) -> list[Factors]:
     def system(eigenvalue: complex) -> Array:
-        terms = [_shift(eigenvalue, h, rank, matrix) for rank, matrix in matrices.items()]
-        return jnp.eye(len(terms[0]), dtype=terms[0].dtype) - sum(terms[1:], terms[0])
+        coupling = total([_shift(eigenvalue, h, rank, matrix) for rank, matrix in matrices.items()])
+        return storage.identity(coupling) - coupling
 
-    return [factorise(system(eigenvalue)) for eigenvalue in eigenvalues]
+    return [storage.factorise(system(eigenvalue)) for eigenvalue in eigenvalues]
 
 
-def dense(matrices: dict[int, Array], factors: list[Any]) -> Shifted:
-    def product(by_rank: dict[int, Vector]) -> Vector:
-        return sum(apply(matrices[rank], x) for rank, x in by_rank.items() if rank in matrices)  # type: ignore[return-value]
+def factorised(storage: Storage, matrices: dict[int, Array], factors: list[Factors]) -> Shifted:
+    def product(vectors: dict[int, Vector]) -> Vector:
+        return sum(storage.apply(matrices[rank], x) for rank, x in vectors.items() if rank in matrices)  # type: ignore[return-value]
 
-    return Shifted([lambda x, f=f: solve_factorised(f, x) for f in factors], product)  # type: ignore[misc]
+    return Shifted([partial(storage.solve, f) for f in factors], product)
 
 
 def matrix_free(
@@ -85,8 +95,8 @@ def matrix_free(
     origin = _origin(field, y)
     _, linear = jax.linearize(_displaced(field, t, y), origin)
 
-    def product(by_rank: dict[int, Vector]) -> Vector:
-        return finite_or_zero(linear({rank: by_rank.get(rank, zero) for rank, zero in origin.items()}))
+    def product(vectors: dict[int, Vector]) -> Vector:
+        return finite_or_zero(linear({rank: vectors.get(rank, zero) for rank, zero in origin.items()}))
 
     def inverse(eigenvalue: complex) -> Callable[[Array], Array]:
         def operator(x: Array) -> Array:

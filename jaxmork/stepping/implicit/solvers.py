@@ -1,5 +1,6 @@
 """Picard's and Newton's iterations for an implicit block, and their derivatives."""
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -12,10 +13,11 @@ from ...linear.dense import factorise, finite_or_zero, solve_factorised
 from ...linear.matrix_free import lineax_solver
 from ...state.layout import Ranks
 from ...tableau.arrays import positive_int
+from ...tracing.control_flow import if_any
 from ...tracing.jaxprs import run_jaxpr
 from ...tracing.sharding import vary, varying_axes
 from ..stages import BlockMap, Root
-from .iteration import Unknowns, iterate, linear_goal, stage_goal
+from .iteration import Goal, Unknowns, iterate, linear_goal, stage_goal
 
 
 class _StageSolver(eqx.Module):
@@ -83,6 +85,9 @@ class Newton(_StageSolver):
 
 StageSolver = Picard | Newton
 
+TangentSolver = Callable[[BlockMap, Unknowns], Unknowns]
+"""Solves `operator(x) = vector`, where the operator is the identity less the block map's Jacobian."""
+
 
 def _matrix(operator: BlockMap, like: Unknowns) -> Float[Array, "unknowns unknowns"]:
     return jax.jacfwd(operator)(like).reshape(like.size, like.size)
@@ -98,45 +103,52 @@ def _newton_update(solver: Newton, block_map: BlockMap, value: Unknowns) -> Unkn
     return value + solve(mapped - value)
 
 
+def goal_of(solver: StageSolver, block_map: BlockMap, y: Ranks, h: Array) -> Goal:
+    loose = solver.rtol is not None or solver.atol is not None
+    goal = stage_goal(solver.rtol, solver.atol, block_map, y, h)
+    return goal._replace(confirms=loose and isinstance(solver, Newton))
+
+
 def find_root(
     solver: StageSolver, block_map: BlockMap, guess: Unknowns, y: Ranks, h: Array, restart: bool
 ) -> Root:
     """Iterate from `guess`, on a `frozen` map. The result is not differentiable; see `differentiable`."""
     update = block_map if isinstance(solver, Picard) else lambda x: _newton_update(solver, block_map, x)
-    goal = stage_goal(solver.rtol, solver.atol, block_map, y, h)
-    return iterate(update, guess, goal, solver.max_iterations, restart)
+    return iterate(update, guess, goal_of(solver, block_map, y, h), solver.max_iterations, restart)
 
 
-def _solve_tangent(solver: StageSolver, operator: BlockMap, vector: Unknowns) -> Unknowns:
-    """Solve `operator(x) = vector`, where the operator is the identity less the block map's Jacobian."""
-    zeros = vary(jnp.zeros(vector.shape, vector.dtype), varying_axes(vector))
-    if isinstance(solver, Newton) and solver.linear_solver is None:
-        matrix = lax.stop_gradient(_matrix(operator, zeros))
-        forward, backward = factorise(matrix), factorise(matrix.T)
-        return lax.custom_linear_solve(
-            operator,
-            vector,
-            lambda _, b: solve_factorised(forward, b.ravel()).reshape(b.shape),
-            lambda _, b: solve_factorised(backward, b.ravel()).reshape(b.shape),
-        )
-
-    def solve(matvec: BlockMap, b: Unknowns) -> Unknowns:
-        if isinstance(solver, Newton):
-            return lineax_solver(solver.linear_solver, matvec, b)(b)
-        limit = max(solver.max_iterations, 400)
-        root = iterate(lambda x: x + b - matvec(x), b, linear_goal(b.dtype), limit, restart=False)
+def _solve_linear(solver: StageSolver, operator: BlockMap, vector: Unknowns) -> Unknowns:
+    """NaN if the solver fails."""
+    if isinstance(solver, Picard):
+        limit, goal = max(solver.max_iterations, 400), linear_goal(vector.dtype)
+        root = iterate(lambda x: x + vector - operator(x), vector, goal, limit, restart=False)
         return jnp.where(root.converged, root.evaluations, jnp.nan)
+    if solver.linear_solver is not None:
+        return lineax_solver(solver.linear_solver, operator, vector)(vector)
+    # Zeros that do not depend on the vector keep one factorisation for a whole batch of tangents.
+    zeros = vary(jnp.zeros(vector.shape, vector.dtype), varying_axes(vector))
+    return solve_factorised(factorise(_matrix(operator, zeros)), vector.ravel()).reshape(vector.shape)
+
+
+def solve_tangent(solvers: tuple[StageSolver, ...], operator: BlockMap, vector: Unknowns) -> Unknowns:
+    """A `TangentSolver` that treats the whole block as one system. Each solver backs up the one before it."""
+
+    def solve(product: BlockMap, b: Unknowns, solvers: tuple[StageSolver, ...] = solvers) -> Unknowns:
+        x = _solve_linear(solvers[0], product, b)
+        if len(solvers) == 1:
+            return x
+        return if_any(jnp.isnan(x).any(), lambda: solve(product, b, solvers[1:]), lambda: x)
 
     return lax.custom_linear_solve(operator, vector, solve, solve)
 
 
-def differentiable(solver: StageSolver, block_map: BlockMap, root: Unknowns) -> Unknowns:
+def differentiable(tangent_solver: TangentSolver, block_map: BlockMap, root: Unknowns) -> Unknowns:
     """`root`, with the derivatives that the implicit function theorem gives it as a fixed point."""
     return lax.custom_root(
         lambda x: x - block_map(x),
         lax.stop_gradient(root),
         lambda _, found: found,
-        lambda operator, vector: _solve_tangent(solver, operator, vector),
+        tangent_solver,
     )
 
 

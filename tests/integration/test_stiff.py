@@ -49,8 +49,8 @@ def test_a_failed_iteration_shrinks_the_step_or_fails_the_solve():
     sol = stiff(p, first_step=p.t1, **TIGHT)
     assert sol.stats["num_rejected_steps"] > 5
     close(sol.y, p.reference, 1e-8)
-    close(stiff(p, steps=10).y, p.reference, 1e-3)
-    fixed = jm.solve(lambda t, y, _: y * y, (0, 2), 1.0, method="stiff", steps=1, throw=False)
+    # The stage equations of so long a step have roots with negative concentrations.
+    fixed = stiff(p, steps=10, throw=False)
     assert fixed.status == jm.Status.STAGES_DIVERGED and np.isnan(fixed.y).all()
 
 

@@ -25,7 +25,7 @@ from ..formula import StageFormula
 from ..protocol import Interval
 from ..stages import BlockMap, Root
 from ..tolerance import Tolerance
-from .iteration import Unknowns, iterate, second_try
+from .iteration import Goal, Unknowns, iterate, second_try
 from .shifted import Shifted, Vector, by_rank
 from .solvers import Newton, goal_of
 from .splitting import Splitting
@@ -205,15 +205,21 @@ def solve_to_tolerance(
     return Root(end.value, end.converged & trusted, end.iterations * len(guess), end.rate)
 
 
-def _exact_update(system: NewtonSystem, value: Unknowns) -> Unknowns:
-    """An iteration with each stage's own Jacobian. The split systems only precondition it."""
+def _exact_update(system: NewtonSystem, goal: Goal, value: Unknowns) -> Unknowns:
+    """An iteration with each stage's own Jacobian. The split systems only precondition it.
+
+    From a poor start it could wander to a root that has nothing to do with the solution. So it gives NaN
+    unless its first correction, from zero, removes most of the residual.
+    """
     mapped, jacobian = jax.linearize(system.block_map, value)
-    return value + conjugate_residual(
+    new = value + conjugate_residual(
         lambda x: x - finite_or_zero(jacobian(x)),
         system.correction,
         mapped - value,
         lambda x, residual: jnp.max(abs(residual)) <= 1e-3 * jnp.max(abs(x)),
     )
+    contracts = jnp.max(abs(system.block_map(new) - new)) <= jnp.max(abs(mapped)) / 4
+    return jnp.where(value.any() | contracts | (abs(new) <= 1e3 * goal.tolerance(new)).all(), new, jnp.nan)
 
 
 def solve_to_goal(system: NewtonSystem, guess: Unknowns, start: Start, solver: Newton, insist: bool) -> Root:
@@ -231,5 +237,5 @@ def solve_to_goal(system: NewtonSystem, guess: Unknowns, start: Start, solver: N
     trusted = _is_trustworthy(system, value, system.block_map(value) - value, weight, root.converged)
     root = root._replace(converged=root.converged & trusted)
     if insist:
-        root = second_try(root, partial(run, partial(_exact_update, system)), jnp.zeros_like(guess))
+        root = second_try(root, partial(run, partial(_exact_update, system, goal)), jnp.zeros_like(guess))
     return root._replace(rate=jnp.ones_like(start.interval.h))

@@ -9,10 +9,13 @@ from .classes import (
     is_rewrite_compliant,
     is_symplectic,
 )
-from .conditions import consistency_residuals, principal_error_norm, residuals, solved_system_residuals
+from .conditions import consistency_residuals, residuals, solved_system_residuals
 from .digraphs import Structure, find_permutation, step_bound, structure
 from .equations import Condition, order_conditions
+from .error_terms import principal_error_norm
+from .estimates import blindness
 from .linear import resolvent, spectral_radius, stability_matrix
+from .polynomials import stability_polynomials
 from .reduction import Reduction, reduce_order
 from .stability import Verdict, a_stability, half_line_stability, l_stability, stability_limit
 from .summary import Report, report
@@ -27,6 +30,7 @@ __all__ = [
     "Verdict",
     "a_stability",
     "approximation_times",
+    "blindness",
     "consistency",
     "consistency_residuals",
     "count_trees",
@@ -51,6 +55,7 @@ __all__ = [
     "spectral_radius",
     "stability_limit",
     "stability_matrix",
+    "stability_polynomials",
     "step_bound",
     "structure",
 ]

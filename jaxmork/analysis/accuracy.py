@@ -15,7 +15,8 @@ from jaxtyping import Array, Float, Int
 
 from ..tableau.arrays import namespace
 from ..tableau.infinite import AnyMethod, at_length
-from .arguments import known, precision, ranks_read, tableau, tolerance
+from ..tableau.method import Method
+from .arguments import TOLERANCE, known, precision, ranks_read, tableau, tolerance
 from .trees import Grammar
 
 # Copy 0 of each array is the method's. The others are jittered in their last bits, and so show how much of a
@@ -79,12 +80,19 @@ def _spanning_trees(
         trees.append(_spanning(np.concatenate(products, axis=1)))
 
 
-def _jittered(method: AnyMethod, n: int, what: str) -> list[np.ndarray]:
-    random, eps = np.random.default_rng(0), precision(method)
-    return [
-        np.stack([part] + [part * (1 + eps * random.normal(size=part.shape)) for _ in range(COPIES - 1)])
-        for part in tableau(known(method, n, what))
-    ]
+def _jittered(method: Method, eps: float, floor: float = 0.0) -> list[np.ndarray]:
+    """Entries under `floor` move as much as one of that size, as when they are typed to so many decimals."""
+    random = np.random.default_rng(0)
+
+    def moved(part: np.ndarray) -> np.ndarray:
+        return part + eps * random.normal(size=part.shape) * np.maximum(abs(part), floor) * np.sign(part)
+
+    return [np.stack([part] + [moved(part) for _ in range(COPIES - 1)]) for part in tableau(method)]
+
+
+def stage_vectors(method: Method, reads: tuple[int, ...]) -> Iterator[Float[np.ndarray, "trees s"]]:
+    """For orders 1, 2, …, vectors that span the elementary weights of the stages."""
+    return (vectors[0, :, 1:] for vectors in _spanning_trees(_jittered(method, 0.0), reads, TOLERANCE))
 
 
 def taylor_consistency(
@@ -138,7 +146,8 @@ def consistency(
         tol: The relative residual up to which a condition holds, on top of the rounding error of the
             weights. By default 1e-10, or 4e-6 for float32 weights. Raise it for weights with few digits.
     """
-    ranks, arrays, tol = ranks_read(reads, n), _jittered(method, n, "consistency"), tolerance(method, tol)
+    ranks, tol = ranks_read(reads, n), tolerance(method, tol)
+    arrays = _jittered(known(method, n, "consistency"), precision(method))
     _, main, secondary = arrays
     times, s = np.asarray(approximation_times(method, n)), main.shape[-1]
     found = taylor_consistency(secondary[0], times, tol).astype(float)
@@ -166,14 +175,23 @@ def order(method: AnyMethod, n: int, reads: Iterable[int] | None = None, *, tol:
     It is computed from the weights; the label `method.order` is not consulted. The arguments are those of
     `consistency`. For the embedded result pass `method.embedded()`.
     """
-    ranks, arrays, tol = ranks_read(reads, n), _jittered(method, n, "order"), tolerance(method, tol)
+    ranks, tol = ranks_read(reads, n), tolerance(method, tol)
+    return order_up_to(None, known(method, n, "order"), ranks, tol, precision(method))
+
+
+def order_up_to(
+    highest: int | None, method: Method, ranks: tuple[int, ...], tol: float, eps: float, floor: float = 0.0
+) -> int:
+    """The order, or `highest` if that is less, of weights that are off by `eps * max(|weight|, floor)`."""
+    n, arrays = method.length, _jittered(method, eps, floor)
     _, main, secondary = arrays
     taylor = taylor_consistency(secondary[0, :, :, -1:], np.ones((1, n)), tol)[0]
     bound: Any = min((v + k for k, v in enumerate(taylor.tolist()) if v < 0), default=np.inf)
+    bound = min(bound, highest or np.inf)
     for rho, vectors in enumerate(_spanning_trees(arrays, ranks, tol), start=1):
         failed = (k for k in range(n) if not _satisfied(vectors, main[:, k, -1], 1.0, k + 1, rho, tol))
         bound = min(bound, rho - 1 + next(failed, np.inf))
-        if bound >= rho:
+        if bound >= rho and highest is None:
             _check_decidable(rho, main.shape[-1], tol)
         if bound <= rho:
             break

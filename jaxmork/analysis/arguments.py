@@ -18,15 +18,12 @@ TOLERANCE = 1e-10
 def ranks_read(reads: Iterable[int] | None, n: int) -> tuple[int, ...]:
     """The ranks that `f` reads, sorted; all `n` of them by default."""
     n = positive_int(n, "The order of the problem")
-    if reads is None:
-        return tuple(range(1, n + 1))
-    ranks = tuple(sorted(rank_set(reads)))
-    if ranks and ranks[-1] > n:
-        raise ValueError(
-            f"reads holds rank {ranks[-1]}, but a problem of order {n} has ranks 1 to {n}. "
-            f"Rank {n} is y itself, and rank 1 is its derivative of order {n - 1}."
-        )
-    return ranks
+    return tuple(range(1, n + 1) if reads is None else sorted(rank_set(reads, n)))
+
+
+def declared_ranks(method: Method) -> tuple[int, ...]:
+    """The ranks that a method allows `f` to read, up to its length."""
+    return tuple(k for k in range(1, method.length + 1) if method.reads is None or k in method.reads)
 
 
 def own_length(method: AnyMethod, n: int | None) -> int:

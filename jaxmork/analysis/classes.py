@@ -2,9 +2,12 @@
 
 from collections.abc import Iterable
 from math import perm
+from typing import Any
 
 import numpy as np
+from jaxtyping import Array, Float
 
+from ..tableau.arrays import namespace
 from ..tableau.infinite import AnyMethod
 from .accuracy import approximation_times, consistency, order, taylor_consistency
 from .arguments import known, row_index, tableau, tolerance
@@ -87,16 +90,28 @@ def is_symplectic(method: AnyMethod, *, tol: float | None = None) -> bool:
     for _ in range(s):
         merge = first[:, None] == np.unique(first)
         first = _alike(np.column_stack([first, positions[:s] @ merge]), tol)
-    kept = np.unique(first)
-    a, beta, b = positions[kept] @ merge, positions[s] @ merge, main[0, s] @ merge
-    keeps_velocity, keeps_position = secondary[0, 0, s], start[s]
+    kept = np.append(np.unique(first), s)
+    merged = main[0, s] @ merge, positions[kept] @ merge, secondary[0, 0, s], secondary[1][:, kept]
+    errors, size = symplectic_errors(*merged)
+    return bool(np.abs(errors).max() <= tol * max(1.0, float(size)))
+
+
+def symplectic_errors(
+    b: Float[Array, " s"],
+    positions: Float[Array, "s+1 s"],
+    keeps_velocity: Any,
+    taylor: Float[Array, "2 s+1"],
+) -> tuple[Float[Array, " conditions"], Float[Array, ""]]:
+    """The residuals of `is_symplectic`'s conditions, and the size of their terms."""
+    xp, (shift, start) = namespace(b, positions, taylor), taylor
+    a, beta, keeps_position = positions[:-1], positions[-1], start[-1]
     # The multiple of dY_i ∧ dF_i = 0 that cancels stage i's terms; it is b_i if the stages start from y.
-    multiplier = keeps_position * b / np.where(start[kept] == 0, np.inf, start[kept])
-    products = np.outer(b, beta) - multiplier[:, None] * a
+    multiplier = keeps_position * b / xp.where(start[:-1] == 0, np.inf, start[:-1])
+    products = xp.outer(b, beta) - multiplier[:, None] * a
     errors = [
-        keeps_position * keeps_velocity - 1,
-        multiplier * start[kept] - keeps_position * b,
-        multiplier * shift[kept] - (shift[s] * b - keeps_velocity * beta),
-        products - products.T,
+        (keeps_position * keeps_velocity - 1)[None],
+        multiplier * start[:-1] - keeps_position * b,
+        multiplier * shift[:-1] - (shift[-1] * b - keeps_velocity * beta),
+        (products - products.T)[np.triu_indices(len(b), 1)],
     ]
-    return all(np.abs(error).max() <= tol * max(1, np.abs(products).max()) for error in errors)
+    return xp.concatenate(errors), abs(products).max()

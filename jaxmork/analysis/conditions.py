@@ -7,7 +7,7 @@ its residual is already relative to the right-hand side at `ξ = 1`.
 
 import operator
 from collections.abc import Iterable, Sequence
-from math import comb, factorial, perm
+from math import comb, factorial
 from typing import Any
 
 import numpy as np
@@ -33,7 +33,9 @@ def elementary_weights(method: Method, grammar: Grammar, order: int) -> list[Any
             children.append(leaf[None])
         for k, rho in grammar.branches(cost):
             children.append(float(comb(cost, k)) * contract("ti,ji->tj", phi[rho - 1], main[k - 1, :s]))
-        phi.append(xp.concatenate(phi)[level.base] * xp.concatenate(children)[level.child])
+        # Copies in int32: JAX remembers the type that it gave to an array, also once x64 is switched.
+        base, child = level.base.astype(np.int32), level.child.astype(np.int32)
+        phi.append(xp.concatenate(phi)[base] * xp.concatenate(children)[child])
     return phi[:order]
 
 
@@ -145,38 +147,3 @@ def solved_system_residuals(method: AnyMethod, n: int, consistency: int) -> Floa
     binomials = np.array([[[float(comb(rank + k, k)) for k in powers] for rank in ranks]])
     exact = xp.stack([xp.stack([times[:, rank - 1] ** (rank + k) for k in powers]) for rank in ranks])
     return binomials * sums - exact.transpose(2, 0, 1)
-
-
-def principal_error_norm(
-    method: AnyMethod, n: int, reads: Iterable[int] | None = None, *, order: int | None = None
-) -> Float[Array, ""]:
-    """The 2-norm of the coefficients of `h^(p+1)` in the error of one step, where `p` is the order.
-
-    There is one coefficient for each rank and each elementary differential of an autonomous problem, so at
-    `n = 1` this is the usual norm of a Runge-Kutta method. It is differentiable in the method.
-
-    Args:
-        method: Any method.
-        n: The order of the problem.
-        reads: The ranks that `f` reads; by default all.
-        order: `p`. By default it is computed, which cannot be done for a traced method.
-
-    Raises:
-        ValueError: If the coefficients need more than 200,000 trees.
-    """
-    fitted, grammar = at_length(method, n), Grammar(ranks_read(reads, n), time=False, taylor=True)
-    if order is None and is_traced(fitted):
-        raise TypeError("The order of a traced method cannot be computed. Pass it as order=.")
-    power = 1 + (accuracy.order(method, n, grammar.reads) if order is None else positive_int(order, "order"))
-    xp, (_, main, secondary) = namespace(fitted), tableau(fitted)
-    levels, phi = table(grammar, power), elementary_weights(fitted, grammar, power)
-    errors = []
-    for rank in range(1, n + 1):
-        rho = power + 1 - rank
-        if rho < 1:
-            errors.append((secondary[rank - 1, rank - 1 - power, -1] - 1 / factorial(power))[None])
-            continue
-        exact = levels[rho - 1].coefficient / levels[rho - 1].symmetry / float(perm(power, rank))
-        errors.append(exact * _tree_residuals(phi, range(rho, rho + 1), main[rank - 1, -1], rank, 1.0))
-    square = xp.sum(xp.concatenate(errors) ** 2)
-    return xp.sqrt(xp.where(square == 0, 1.0, square)) * (square != 0)

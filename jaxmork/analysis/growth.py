@@ -7,40 +7,41 @@ from jaxtyping import Complex, Float
 from numpy.polynomial import polynomial
 
 from ..tableau.infinite import AnyMethod
-from .arguments import known, precision
-from .linear import Weights, shifted_eigenvalues, shortest
+from .arguments import known, tolerance
+from .extended import extended_excess
+from .linear import LinearStep, shifted_eigenvalues, shortest
 
 Steps = Float[np.ndarray, " points"]
 Points = Complex[np.ndarray, "*batch n"]
 
-# An n-fold eigenvalue moves by the n-th root of a perturbation, so only a jitter far above rounding
-# moves it visibly further than rounding does.
-JITTER = 1024
+RECHECKS = 64
 SMALLEST, LARGEST, POINTS_PER_DECADE = 1e-7, 1e8, 64
 
 
 class Growth:
-    """`ρ(R(z)) − 1` for one method and one length, with the part of it that rounding could explain."""
+    """`ρ(R(z)) − 1` for one method and length, and how much of it errors in the weights could explain."""
 
-    def __init__(self, method: AnyMethod, n: int, what: str) -> None:
+    def __init__(self, method: AnyMethod, n: int, what: str, tol: float | None = None) -> None:
         known(method, n, what)
-        self.weights = Weights.of(shortest(method, n))
-        self.is_classical = len(self.weights.main) == 1
-        self.jitter = min(JITTER * precision(method), 1e-6)
+        self.step = LinearStep.of(shortest(method, n, tol))
+        self.is_classical = len(self.step.main) == 1
+        # An n-fold eigenvalue moves by the n-th root of a perturbation, so only a jitter far above rounding
+        # moves it visibly further than rounding does.
+        self.jitter = max(tolerance(method, tol), 1024 * np.finfo(float).eps)
         random = np.random.default_rng(0)
         self.copies = [self._jittered(random) for _ in range(3)]
 
-    def _jittered(self, random: np.random.Generator) -> Weights:
-        main, secondary, blocks = self.weights
+    def _jittered(self, random: np.random.Generator) -> LinearStep:
+        main, secondary, blocks = self.step
         # Ones are exact, and moving them would hide everything that happens at small z.
         moved = np.where(secondary == 1, 0, self.jitter * random.normal(size=secondary.shape))
-        return Weights(
+        return LinearStep(
             main * (1 + self.jitter * random.normal(size=main.shape)), secondary * (1 + moved), blocks
         )
 
-    def excess(self, z: Points, weights: Weights | None = None) -> np.ndarray:
+    def excess(self, z: Points, step: LinearStep | None = None) -> np.ndarray:
         """`ρ − 1`, to relative accuracy near `z = 0`; NaN at a pole."""
-        shifted = shifted_eigenvalues(weights or self.weights, z)
+        shifted = shifted_eigenvalues(step or self.step, z)
         with np.errstate(all="ignore"):
             return ((2 * shifted.real + np.abs(shifted) ** 2) / (np.abs(1 + shifted) + 1)).max(axis=-1)
 
@@ -55,22 +56,30 @@ class Growth:
         """Where `ρ > 1` beyond doubt."""
         return np.greater(*self.measure(z))
 
+    def first_growth(self, z: Points, excess: np.ndarray, doubt: np.ndarray) -> int | None:
+        """The first of these points with `ρ > 1` beyond doubt, both in float64 and in long decimals."""
+        suspects = np.flatnonzero(excess > doubt)
+        if len(suspects) > RECHECKS:
+            clearest = np.argsort((excess / doubt)[suspects])[-RECHECKS // 2 :]
+            suspects = np.union1d(suspects[: RECHECKS // 2], suspects[clearest])
+        return next((int(k) for k in suspects if extended_excess(self.step, z[k]) > doubt[k]), None)
+
     def gap(self, z: Points) -> np.ndarray:
         """The smallest distance between two eigenvalues."""
-        values = shifted_eigenvalues(self.weights, z)
+        values = shifted_eigenvalues(self.step, z)
         first, second = np.triu_indices(values.shape[-1], 1)
         return np.abs(values[..., first] - values[..., second]).min(axis=-1)
 
     def poles(self) -> Complex[np.ndarray, " poles"]:
         """Where the resolvent of length 1 is singular."""
-        a = self.weights.main[0]
-        values = np.concatenate([np.linalg.eigvals(a[np.ix_(block, block)]) for block in self.weights.blocks])
+        a = self.step.main[0]
+        values = np.concatenate([np.linalg.eigvals(a[np.ix_(block, block)]) for block in self.step.blocks])
         return -1 / values[np.abs(values) > 1e-7 * np.abs(values).max()].astype(complex)
 
     def crossings(self, root: complex) -> Steps:
         """Every `h` at which `|R(h root)|` may pass 1, for a classical method: `R = P / Q`, and these are the
         roots of `|Q|² − |P|²`."""
-        (a,), ((start,),) = self.weights.main, self.weights.secondary
+        (a,), ((start,),) = self.step.main, self.step.secondary
         series, powers = [start[-1]], start[:-1]
         for _ in powers:
             series.append(-a[-1] @ powers)
@@ -108,9 +117,9 @@ def steps_along(growth: Growth, z: Complex[np.ndarray, " n"]) -> Steps:
     if growth.is_classical:
         edges = np.unique(np.concatenate([steps[-1:], *map(growth.crossings, np.unique(z[z != 0]))]))
         return np.unique(np.concatenate([steps, edges, (edges[1:] + edges[:-1]) / 2, 2 * edges[-1:]]))
-    excess, doubt = growth.measure(steps[:, None] * z)
-    if (excess > doubt).any():
-        steps = steps[: np.argmax(excess > doubt) + POINTS_PER_DECADE // 2]
+    points = steps[:, None] * z
+    if (first := growth.first_growth(points, *growth.measure(points))) is not None:
+        steps = steps[: first + POINTS_PER_DECADE // 2]
     # Two eigenvalues that meet near the unit circle can leave it for a stretch far narrower than the grid.
     steps = _peaks(lambda h: -growth.gap(h[..., None] * z) / np.minimum(1, h * sizes.max()), steps, 1e-3)
     return _peaks(lambda h: growth.excess(h[..., None] * z), steps, growth.measure(steps[:, None] * z)[1])
@@ -129,9 +138,8 @@ def limit_along(growth: Growth, z: Complex[np.ndarray, " n"]) -> float:
     """The largest `H` with no growth on `(0, H]`."""
     steps = steps_along(growth, z)
     excess, doubt = growth.measure(steps[:, None] * z)
-    if not (excess > doubt).any():
+    if (end := growth.first_growth(steps[:, None] * z, excess, doubt)) is None:
         return np.inf
-    end = int(np.argmax(excess > doubt))
     if end == 0:
         return 0.0
     visible = _first(lambda h: growth.grows(h[:, None] * z), steps[end - 1], steps[end])

@@ -18,7 +18,7 @@ from .arguments import contract, precision, tableau
 Form = Literal["roots", "coefficients"]
 
 
-class Weights(NamedTuple):
+class LinearStep(NamedTuple):
     """What a linear problem sees of a method."""
 
     main: Any
@@ -26,12 +26,12 @@ class Weights(NamedTuple):
     blocks: tuple[Block, ...]
 
     @classmethod
-    def of(cls, method: Method) -> "Weights":
+    def of(cls, method: Method) -> "LinearStep":
         groups = levels(np.asarray(method.pattern[:, :-1].any(axis=0)))
         return cls(*tableau(method)[1:], tuple(block for group in groups for block in group))
 
 
-def shortest(method: AnyMethod, n: int) -> Method:
+def shortest(method: AnyMethod, n: int, tol: float | None = None) -> Method:
     """The method at length `n`, or at length 1 if it is the extension of that classical method."""
     if isinstance(method, Method) and method.length == 1:
         return method
@@ -42,7 +42,8 @@ def shortest(method: AnyMethod, n: int) -> Method:
     first = main[:1], secondary[:1, :1]
     sizes = extension(np.abs(first[0]), np.abs(first[1]), n)
     pairs = zip((main, secondary), extension(*first, n), sizes, strict=True)
-    extended = all((np.abs(a - b) <= 64 * precision(method) * size).all() for a, b, size in pairs)
+    tol = tol or 64 * precision(method)
+    extended = all((np.abs(a - b) <= tol * size).all() for a, b, size in pairs)
     return fitted.truncate(1) if extended else fitted
 
 
@@ -63,11 +64,15 @@ def as_points(z: ArrayLike) -> Any:
     return points.astype(np.result_type(points, np.float64))
 
 
-def coefficients_of(z: Any, form: Form = "roots") -> Any:
-    """The coefficients `h^N α_N` of the problem whose characteristic roots are `−z / h` (Vieta)."""
+def checked_form(form: Form) -> Form:
     if form not in ("roots", "coefficients"):
         raise ValueError(f'form must be "roots" or "coefficients", but it is {form!r}.')
-    if form == "coefficients":
+    return form
+
+
+def coefficients_of(z: Any, form: Form = "roots") -> Any:
+    """The coefficients `h^N α_N` of the problem whose characteristic roots are `−z / h` (Vieta)."""
+    if checked_form(form) == "coefficients":
         return z
     xp = namespace(z)
     symmetric, zero = xp.ones_like(z[..., :1]), xp.zeros_like(z[..., :1])
@@ -81,12 +86,12 @@ def _plus(constant: Any, batch: Any) -> Any:
     return namespace(constant, batch).broadcast_to(constant, batch.shape) + batch
 
 
-def _integrals(weights: Weights) -> Any:
-    return weights.main / np.array([float(factorial(k + 1)) for k in range(len(weights.main))])[:, None, None]
+def _integrals(step: LinearStep) -> Any:
+    return step.main / np.array([float(factorial(k + 1)) for k in range(len(step.main))])[:, None, None]
 
 
-def _resolvent(weights: Weights, alpha: Any) -> Any:
-    stages = _integrals(weights)[:, :-1]
+def _resolvent(step: LinearStep, alpha: Any) -> Any:
+    stages = _integrals(step)[:, :-1]
     return _plus(np.eye(stages.shape[1]), -contract("...n,nji->...ji", alpha, stages))
 
 
@@ -102,35 +107,35 @@ def _solve_block(matrix: Any, right: Any) -> Any:
     )
 
 
-def _increment(weights: Weights, alpha: Any) -> Any:
+def _increment(step: LinearStep, alpha: Any) -> Any:
     """`R − I`. Blocks are solved in order (IV.2.23): pivoting across them loses digits when `z` is large."""
-    xp, n = namespace(weights.main, alpha), alpha.shape[-1]
-    order = np.concatenate(weights.blocks)
-    q = _resolvent(weights, alpha)[..., order, :][..., order]
-    right = contract("...n,nkj->...jk", alpha, weights.secondary[:, :, order])
+    xp, n = namespace(step.main, alpha), alpha.shape[-1]
+    order = np.concatenate(step.blocks)
+    q = _resolvent(step, alpha)[..., order, :][..., order]
+    right = contract("...n,nkj->...jk", alpha, step.secondary[:, :, order])
     evaluations, start = right[..., :0, :], 0
-    for block in weights.blocks:
+    for block in step.blocks:
         own = slice(start, start + len(block))
         known = right[..., own, :] - contract("...ji,...ik->...jk", q[..., own, :start], evaluations)
         evaluations = xp.concatenate([evaluations, _solve_block(q[..., own, own], known)], axis=-2)
         start = own.stop
-    change = contract("nj,...jk->...nk", _integrals(weights)[:, -1, order], evaluations)
-    return _plus(weights.secondary[:, :, -1] - np.eye(n), change)
+    change = contract("nj,...jk->...nk", _integrals(step)[:, -1, order], evaluations)
+    return _plus(step.secondary[:, :, -1] - np.eye(n), change)
 
 
-def shifted_eigenvalues(weights: Weights, z: Any, form: Form = "roots") -> Any:
+def shifted_eigenvalues(step: LinearStep, z: Any, form: Form = "roots") -> Any:
     """The eigenvalues of `R − I`, NaN at a pole. For a classical method `z` may have any length."""
-    n = len(weights.main)
+    n = len(step.main)
     with np.errstate(all="ignore"):
         if n == 1:
-            return _increment(weights, coefficients_of(z[..., None], form))[..., 0, 0]
+            return _increment(step, coefficients_of(z[..., None], form))[..., 0, 0]
         alpha = coefficients_of(z, form)
-        xp, ranks = namespace(weights.main, alpha), np.arange(n)
+        xp, ranks = namespace(step.main, alpha), np.arange(n)
         # Near z = 0, R is close to a Jordan block, whose eigenvalues move by ε^(1/n) of its size. Without
         # the identity, and in units of the largest root, that size is |z| instead of 1.
         sizes = xp.abs(jax.lax.stop_gradient(alpha) if is_traced(alpha) else alpha)
         unit = (sizes ** xp.broadcast_to(1 / (ranks + 1), sizes.shape)).max(axis=-1)[..., None, None]
-        increment = _increment(weights, alpha)
+        increment = _increment(step, alpha)
         below = xp.broadcast_to(ranks[:, None] - ranks, increment.shape)
         half = xp.where(unit > 0, unit, 1.0) ** (below / 2)  # Applied twice, so it cannot overflow alone.
         balanced = increment * half * half
@@ -141,7 +146,7 @@ def shifted_eigenvalues(weights: Weights, z: Any, form: Form = "roots") -> Any:
 def resolvent(method: AnyMethod, z: ArrayLike, *, form: Form = "roots") -> Inexact[Array, "*batch s s"]:
     """The resolvent `Q_n(z)` of IV.2.8. The arguments are those of `stability_matrix`."""
     z = as_points(z)
-    return _resolvent(Weights.of(at_length(method, z.shape[-1])), coefficients_of(z, form))
+    return _resolvent(LinearStep.of(at_length(method, z.shape[-1])), coefficients_of(z, form))
 
 
 def stability_matrix(
@@ -158,9 +163,9 @@ def stability_matrix(
             `"coefficients"`, `z[N - 1]` is `h^N α_N` for the problem `y^(n) = Σ α_N y^(n−N)` (IV.2.7).
     """
     z = as_points(z)
-    weights = Weights.of(at_length(method, z.shape[-1]))
+    step = LinearStep.of(at_length(method, z.shape[-1]))
     with np.errstate(all="ignore"):
-        return _plus(np.eye(z.shape[-1]), _increment(weights, coefficients_of(z, form)))
+        return _plus(np.eye(z.shape[-1]), _increment(step, coefficients_of(z, form)))
 
 
 def spectral_radius(method: AnyMethod, z: ArrayLike, *, form: Form = "roots") -> Float[Array, "*batch"]:
@@ -171,7 +176,7 @@ def spectral_radius(method: AnyMethod, z: ArrayLike, *, form: Form = "roots") ->
     """
     z = as_points(z)
     fitted = (shortest if form == "roots" else at_length)(method, z.shape[-1])
-    shifted = shifted_eigenvalues(Weights.of(fitted), z, form)
+    shifted = shifted_eigenvalues(LinearStep.of(fitted), z, form)
     xp = namespace(shifted)
     radius = xp.abs(1 + shifted).max(axis=-1)
     valid = xp.isfinite(z).all(axis=-1) & xp.stack([xp.isfinite(a).all() for a in tableau(fitted)]).all()

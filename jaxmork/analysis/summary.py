@@ -12,8 +12,9 @@ from ..tableau.printing import aligned, rank_list
 from .accuracy import consistency, order
 from .arguments import known, own_length, ranks_read, tolerance
 from .classes import is_symplectic
-from .conditions import principal_error_norm
 from .digraphs import Structure, structure
+from .error_terms import principal_error_norm
+from .estimates import blindness
 from .stability import Verdict, a_stability, l_stability, stability_limit
 from .trees import TREE_LIMIT, Grammar, counts
 
@@ -35,6 +36,7 @@ class Report:
         a_stability: The verdict on A-stability, for an `f` that reads every rank.
         l_stability: The same for L-stability.
         is_symplectic: `None` unless the length is 2.
+        blindness: That of the error estimate, if there is one.
     """
 
     method: Method
@@ -49,6 +51,7 @@ class Report:
     a_stability: Verdict
     l_stability: Verdict
     is_symplectic: bool | None
+    blindness: float | None = None
 
     def _order_text(self) -> str:
         text, declared = str(self.order), self.method.order
@@ -69,6 +72,7 @@ class Report:
             "declared reads": None if method.reads is None else rank_list(method.reads),
             "order": self._order_text(),
             "error norm": None if self.error_norm is None else f"{self.error_norm:.3g}",
+            "blindness": None if self.blindness is None else f"{self.blindness:.3g}",
             "symplectic": {True: "yes", False: "no", None: None}[self.is_symplectic],
             **{f"limit along {_direction_text(z)}": f"{limit:.5g}" for z, limit in self.limits.items()},
             f"A-stable{scope}": self.a_stability,
@@ -130,8 +134,9 @@ def report(
         else order(fitted.embedded(), n, ranks, tol=tolerance(method, tol)),
         restricted_order=None if declared in (None, ranks) else order(method, n, declared, tol=tol),
         error_norm=float(principal_error_norm(method, n, ranks, order=found)) if has_norm else None,
-        limits={z: stability_limit(method, np.array(z)) for z in _directions(n, ranks)},
-        a_stability=a_stability(method, n),
-        l_stability=l_stability(method, n),
+        limits={z: stability_limit(method, np.array(z), tol=tol) for z in _directions(n, ranks)},
+        a_stability=a_stability(method, n, tol=tol),
+        l_stability=l_stability(method, n, tol=tol),
         is_symplectic=is_symplectic(method, tol=tol) if n == 2 else None,
+        blindness=None if fitted.embedded_weights is None else float(blindness(fitted)),
     )

@@ -70,11 +70,11 @@ class Chart:
     def node_places(self) -> np.ndarray:
         return self.places["nodes"][self.places["nodes"] >= 0]
 
-    def residuals(self, x: Vector) -> Float[Array, " conditions"]:
+    def residuals(self, x: Vector, sight: Any = 1.0) -> Float[Array, " conditions"]:
         """The requirements, and how far each free node is outside its range."""
         nodes, (low, high) = x[self.node_places], self.node_range
         outside = jax.nn.relu(nodes - high) - jax.nn.relu(low - nodes)
-        return jnp.concatenate([self.required.residuals(self.method(x)), outside])
+        return jnp.concatenate([self.required.residuals(self.method(x), sight), outside])
 
 
 def chart_around(space: Space, start: Method, *, blank: bool = False) -> Chart:
@@ -95,6 +95,8 @@ def chart_around(space: Space, start: Method, *, blank: bool = False) -> Chart:
     read = [rank - 1 for rank in sorted(required.reads)]
     if reuse:
         _make_room_for_reuse(values, patterns, free, read)
+    if required.max_blindness < np.inf:
+        _pin_ends(values["nodes"], free["nodes"], space.node_range or (0.0, 1.0))
     places = _number(free)
     for arrays in (values, patterns, places) if reuse else ():
         arrays["weights"][read, -2] = arrays["weights"][read, -1]
@@ -155,6 +157,15 @@ def _pin_nodes(space: Space, values: Arrays, free: Arrays) -> None:
     for stage, node in enumerate(space.nodes):
         if node is not None:
             values["nodes"][stage], free["nodes"][stage] = as_numbers(node, "A pinned node"), False
+
+
+def _pin_ends(nodes: np.ndarray, free: np.ndarray, node_range: tuple[float, float]) -> None:
+    """An estimate sees nothing before the first node or after the last, so put free ones at 0 and 1."""
+    for end, sign, outermost in ((0.0, -1, 0), (1.0, 1, -1)):
+        reached = (sign * (nodes[~free] - end) >= 0).any()
+        if not reached and free.any() and node_range[0] <= end <= node_range[1]:
+            stage = np.flatnonzero(free)[np.argsort(nodes[free], kind="stable")[outermost]]
+            nodes[stage], free[stage] = (max if end else min)(nodes[stage], end), False
 
 
 def _pin_taylor_terms(values: Arrays, patterns: Arrays, free: Arrays, consistency: tuple[int, ...]) -> None:

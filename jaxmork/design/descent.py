@@ -84,7 +84,7 @@ def optimize(
         # The loop is compiled already, and its first entry is the objective where it starts.
         _, end = _run(advance, state, 1, progress=False)
     outcome = np.asarray(state.x), float(end["residual"][0]), float(end["objective"][0])
-    result = conclude(chart, *outcome, history)
+    result = conclude(chart, goal, *outcome, history)
     if result.success and not np.isfinite(last.lowest):
         return replace(result, success=False, message="The objective's gradient is not finite at the start.")
     return result

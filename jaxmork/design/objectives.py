@@ -10,17 +10,12 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .. import analysis
+from ..analysis.arguments import declared_ranks
+from ..analysis.error_terms import error_coefficients, norm
 from ..tableau.method import Method, positive_int, rows
-from .error_terms import error_coefficients
 from .space import Space, requested_consistency
 
 MethodFunction = Callable[[Method], Any]
-
-
-def norm(vector: Float[Array, " entries"]) -> Float[Array, ""]:
-    """The 2-norm, with a zero gradient at zero."""
-    square = jnp.sum(vector**2)
-    return jnp.where(square == 0, 0.0, jnp.sqrt(jnp.where(square == 0, 1.0, square)))
 
 
 class Objective:
@@ -63,9 +58,16 @@ class Objective:
 
     __rmul__ = __mul__
 
+    def _fault(self, method: Method) -> str | None:
+        """What the analysis finds wanting, if this objective stands for a property."""
+        return None
+
 
 class Norm(Objective):
     """The norm of a vector, which least squares can minimise far faster than descent can."""
+
+    _floor = 1e-100
+    """Added to the norm wherever it is a unit, in case it is zero."""
 
     def __init__(self, vector: MethodFunction) -> None:
         super().__init__(lambda method: norm(vector(method)))
@@ -82,24 +84,25 @@ def _weighted_sum(terms: tuple[tuple[float, Objective], ...]) -> Objective:
     return total
 
 
-def norm_terms(objective: Objective) -> list[tuple[float, MethodFunction]]:
-    """The weight and the vector of each term that is a norm."""
-    return [
-        (weight, term._vector) for weight, term in objective._terms if isinstance(term, Norm) and weight > 0
+def fault_in(objective: Objective | None, method: Method) -> str | None:
+    """What the analysis finds wanting of the properties that the objective's terms stand for."""
+    terms = () if objective is None else objective._terms
+    return next(filter(None, (term._fault(method) for weight, term in terms if weight > 0)), None)
+
+
+def norm_terms(objective: Objective) -> list[tuple[float, Norm]]:
+    """The terms that are norms, with their weights."""
+    return [(weight, term) for weight, term in objective._terms if isinstance(term, Norm) and weight > 0]
+
+
+def steering(objective: Objective, anchor: Method) -> tuple[MethodFunction, Float[Array, ""]]:
+    """Residuals whose norm has, at `anchor`, the slope of the sum of the objective's norms; and that sum."""
+    terms = [
+        (weight, term, norm(term._vector(anchor)) + term._floor) for weight, term in norm_terms(objective)
     ]
-
-
-def steering(objective: Objective, anchor: Method) -> MethodFunction:
-    """Residuals whose norm has, at `anchor`, the value and the slope of the sum of the objective's norms."""
-    terms = norm_terms(objective)
-    sizes = [norm(vector(anchor)) + 1e-100 for _, vector in terms]
-    total = sum(weight * size for (weight, _), size in zip(terms, sizes, strict=True))
-    scaled = [(jnp.sqrt(w * total / size), vector) for (w, vector), size in zip(terms, sizes, strict=True)]
-    return lambda method: jnp.concatenate([scale * vector(method) for scale, vector in scaled])
-
-
-def _reads(method: Method) -> tuple[int, ...]:
-    return tuple(k for k in range(1, method.length + 1) if method.reads is None or k in method.reads)
+    total = jnp.asarray(sum(weight * size for weight, _, size in terms))
+    scaled = [(jnp.sqrt(weight * total / size), term._vector) for weight, term, size in terms]
+    return lambda method: jnp.concatenate([scale * vector(method) for scale, vector in scaled]), total
 
 
 class ConsistencyResiduals(Norm):
@@ -126,7 +129,7 @@ class ConsistencyResiduals(Norm):
 
         def vector(method: Method) -> Array:
             wanted = requested_consistency(target, method.length) or ()
-            return analysis.consistency_residuals(method, wanted, _reads(method), stage=stage)
+            return analysis.consistency_residuals(method, wanted, declared_ranks(method), stage=stage)
 
         super().__init__(vector)
 
@@ -147,8 +150,9 @@ class PrincipalError(Norm):
             raise ValueError(f"step must be positive and finite, but it is {step!r}.")
 
         def vector(method: Method) -> Array:
-            order = method.order or analysis.order(method, method.length, _reads(method))
-            parts = error_coefficients(method, _reads(method), range(order + 1, order + 1 + terms))
+            order = method.order or analysis.order(method, method.length, declared_ranks(method))
+            powers = range(order + 1, order + 1 + terms)
+            parts = error_coefficients(method, declared_ranks(method), powers, compact=True)
             return jnp.concatenate([step**k * part for k, part in enumerate(parts)])
 
         super().__init__(vector)

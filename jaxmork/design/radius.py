@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
-Growth = Callable[[Float[Array, " points"]], Float[Array, " points"]]
+RateOfGrowth = Callable[[Float[Array, " points"]], Float[Array, " points"]]
 
 HORIZON = 100.0
 
@@ -17,8 +17,8 @@ def squarings(dtype: jnp.dtype) -> int:
     return 20 if jnp.finfo(dtype).bits > 32 else 12
 
 
-def log_radius(matrices: Inexact[Array, "points n n"]) -> Float[Array, " points"]:
-    """`log ‖R^k‖ / k` for a large power of two `k`: a smooth upper bound on `log ρ(R)` that tends to it."""
+def log_radius(matrices: Inexact[Array, "points n n"], count: int | None = None) -> Float[Array, " points"]:
+    """`log ‖R^k‖ / k` for a large `k = 2^count`: a smooth upper bound on `log ρ(R)` that tends to it."""
     # The points go last so that each product is a few long elementwise operations.
     matrices = jnp.moveaxis(matrices, 0, -1)
     tiny = jnp.finfo(matrices.dtype).tiny ** 0.5
@@ -32,7 +32,7 @@ def log_radius(matrices: Inexact[Array, "points n n"]) -> Float[Array, " points"
         power = power * jnp.exp(-scale)[None, None]
         return reduce(jnp.add, (power[:, k, None] * power[None, k] for k in range(len(power)))), share * scale
 
-    count = squarings(matrices.dtype)
+    count = count or squarings(matrices.dtype)
     power, scales = jax.lax.scan(square, matrices, 0.5 ** jnp.arange(count, dtype=matrices.real.dtype))
     return scales.sum(axis=0) + log_norm(power) * 0.5**count
 
@@ -48,7 +48,7 @@ def first_crossing(steps: Float[Array, " points"], excess: Float[Array, " points
     return jnp.where(inside, steps[k - 1] + fraction * (steps[k] - steps[k - 1]), outside)
 
 
-def guarded_limit(growth: Growth, softness: float) -> Float[Array, ""]:
+def guarded_limit(growth: RateOfGrowth, softness: float) -> Float[Array, ""]:
     """The first step at which `growth` turns positive, reduced if it almost does so earlier.
 
     The true limit jumps when a hump inside the stable interval reaches zero, and its gradient gives no

@@ -1,44 +1,60 @@
 """What a design must satisfy: as residuals for the solvers, and as the verdict of the analysis."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from math import factorial
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Array, Float
 
 from .. import analysis
+from ..analysis.arguments import declared_ranks, ranks_read
+from ..analysis.estimates import jump_errors
 from ..tableau.arrays import namespace
 from ..tableau.method import Method, rows
-from .space import Space, checked_reads, consistency_of_order, requested_consistency
+from .space import Space, consistency_of_order, requested_consistency
 
 # Stricter than the analysis's default: near misses with merging nodes can reach 1e-11.
 VERDICT_TOLERANCE = 1e-12
+MAX_BLINDNESS = 100.0
 
 
 @dataclass(frozen=True)
 class Requirements:
-    """The consistency of the result and of the embedded result, and the gap between the two."""
+    """The consistency of the result and of the embedded result, the gap between the two, and constraints."""
 
     reads: frozenset[int]
     consistency: tuple[int, ...]
     embedded_order: int | None
     gaps: tuple[float, ...]
     row_sums: bool
+    constraints: tuple[Callable[[Method], Any], ...]
+    max_blindness: float
 
     @property
     def order(self) -> int:
         return min(v + k for k, v in enumerate(self.consistency))
 
-    def residuals(self, method: Method) -> Float[Array, " conditions"]:
+    def estimate_residuals(self, method: Method) -> Float[Array, " conditions"]:
+        """The equations on the embedded result, which are linear in its weights."""
+        q = self.embedded_order or 0
+        wanted = consistency_of_order(q, method.length)
+        order = analysis.consistency_residuals(method.embedded(), wanted, self.reads, row_sums=self.row_sums)
+        return namespace(method).concatenate([order, quadrature_gaps(method, q) - np.array(self.gaps)])
+
+    def residuals(self, method: Method, sight: Any = 1.0) -> Float[Array, " conditions"]:
+        """All that must vanish. `sight` weights the bound on the estimate's blindness."""
+        xp = namespace(method)
         parts = [analysis.consistency_residuals(method, self.consistency, self.reads, row_sums=self.row_sums)]
         if self.embedded_order is not None:
-            wanted = consistency_of_order(self.embedded_order, method.length)
-            parts += [
-                analysis.consistency_residuals(method.embedded(), wanted, self.reads, row_sums=self.row_sums),
-                quadrature_gaps(method, self.embedded_order) - np.array(self.gaps),
-            ]
-        return namespace(method).concatenate(parts)
+            parts.append(self.estimate_residuals(method))
+        if self.max_blindness < np.inf:
+            true, estimated = jump_errors(method)
+            # The margin keeps a design that ends on this bound below it.
+            parts.append(sight * xp.maximum(abs(true) * (1.001 / self.max_blindness) - abs(estimated), 0.0))
+        return xp.concatenate(parts + [_values(constraint, method) for constraint in self.constraints])
 
     def labels(self, order: int | None, embedded_order: int | None) -> dict[str, Any]:
         """Keywords for `Method`. A method that allows every rank keeps allowing them when it is extended."""
@@ -65,7 +81,35 @@ class Requirements:
             fault = f"The analysis finds consistency {reached}, where {self.consistency} is required."
         elif self.embedded_order is not None and not self.embedded_order <= (lower or 0) < order:
             fault = f"The analysis finds embedded order {lower}, where {self.embedded_order} is required."
-        return self.labels(order, lower), fault
+        return self.labels(order, lower), fault or self._broken_constraint(method) or self._blind(method)
+
+    def _broken_constraint(self, method: Method) -> str | None:
+        for index, constraint in enumerate(self.constraints):
+            with jax.enable_x64(True):
+                size = np.abs(_values(constraint, method)).max(initial=0.0)
+            if not size <= VERDICT_TOLERANCE:
+                return f"constraints[{index}] is off by {size:.1e}."
+        return None
+
+    def _blind(self, method: Method) -> str | None:
+        if self.max_blindness == np.inf or (found := analysis.blindness(method)) <= self.max_blindness:
+            return None
+        return (
+            f"The error estimate has a blindness of {found:.3g}, over max_blindness={self.max_blindness:g}. "
+            "It needs nodes at 0 and 1; or pass max_blindness=inf, and solve will supplement it."
+        )
+
+
+def _values(constraint: Callable[[Method], Any], method: Method) -> Float[Array, " residuals"]:
+    leaves = jax.tree.leaves(constraint(method))
+    xp = namespace(leaves)
+    parts = [xp.ravel(xp.asarray(leaf)) for leaf in leaves]
+    if not parts or any(part.dtype.kind not in "fi" for part in parts):
+        raise ValueError(
+            f"A constraint must return real residuals, such as left - right, but {constraint!r} returned "
+            f"{', '.join(str(part.dtype) for part in parts) or None}."
+        )
+    return xp.concatenate(parts)
 
 
 def _degrees(embedded_order: int, n: int) -> list[int]:
@@ -90,18 +134,23 @@ def _even_gaps(q: int, n: int) -> list[float]:
 
 def requirements_for(space: Space, n: int, start: Method | None) -> Requirements:
     """What `space` asks for. Where it is silent, what the method `start` has."""
-    inherited = None if start is None or start.reads is None else {k for k in start.reads if k <= n}
-    reads = checked_reads(inherited if space.reads is None else space.reads, n)
+    inherited = None if start is None else declared_ranks(start)
+    reads = frozenset(ranks_read(inherited if space.reads is None else space.reads, n))
     consistency, embedded_order = requested_consistency(space, n), space.embedded_order
     if consistency is None:
         if start is None:
             raise ValueError("search needs a target: pass order= or consistency=.")
         consistency = tuple(int(v) for v in analysis.consistency(start, n, reads)[-1])
     gaps = [] if embedded_order is None else _even_gaps(embedded_order, n)
+    limit = MAX_BLINDNESS
     if embedded_order is None and start is not None and start.embedded_weights is not None:
+        limit = max(limit, 1.01 * float(analysis.blindness(start)))
         embedded_order = analysis.order(start.embedded(), n, reads)
         gaps = np.asarray(quadrature_gaps(start, embedded_order)).tolist()
-    required = Requirements(reads, consistency, embedded_order, tuple(gaps), space.row_sums)
+    limit = np.inf if embedded_order is None else space.max_blindness or limit
+    required = Requirements(
+        reads, consistency, embedded_order, tuple(gaps), space.row_sums, tuple(space.constraints), limit
+    )
     if embedded_order is not None and not 0 < embedded_order < required.order:
         raise ValueError(
             f"The embedded order is {embedded_order}, but it must be positive and below the order, "

@@ -1,13 +1,13 @@
 """The design space: which methods are candidates, and what they must satisfy."""
 
 import dataclasses
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from jaxtyping import Bool
 
-from ..tableau.method import positive_int
+from ..tableau.method import Method, positive_int
 
 ARRAYS = ("nodes", "weights", "secondary_weights", "embedded_weights")
 
@@ -39,6 +39,11 @@ class Space:
             every array that the method has, so a node-determined method stays so.
         reuse_last_stage: Make the last stage the next step's first, which saves an evaluation a step.
         row_sums: Also make the rows of rank 1 sum to the nodes. Far fewer conditions then remain.
+        constraints: Functions of a `Method` that return residuals, which are held at zero like those of the
+            order conditions. `Symplectic()` and `StifflyAccurate()` are two.
+        max_blindness: The largest `analysis.blindness` that the error estimate may have; `inf` for no limit.
+            By default 100, and the outermost free nodes go to 0 and 1. For an estimate that `optimize`
+            inherits, the default is no less than what it starts with.
     """
 
     n: int | None = None
@@ -53,6 +58,8 @@ class Space:
     free: Collection[str] | Mapping[str, Any] | None = None
     reuse_last_stage: bool | None = None
     row_sums: bool = False
+    constraints: Sequence[Callable[[Method], Any]] = ()
+    max_blindness: float | None = None
 
     def __post_init__(self) -> None:
         for name in ("n", "stages", "order", "embedded_order"):
@@ -68,6 +75,15 @@ class Space:
             np.shape(self.node_range) == (2,) and self.node_range[0] < self.node_range[1]
         ):
             raise ValueError(f"node_range must be (low, high) with low < high, but it is {self.node_range}.")
+        if not isinstance(self.constraints, Sequence) or any(
+            not callable(entry) or isinstance(entry, type) for entry in self.constraints
+        ):
+            raise TypeError(
+                "constraints must be a list of functions of a method, such as [Symplectic()], but it is "
+                f"{self.constraints!r}."
+            )
+        if self.max_blindness is not None and not self.max_blindness > 0:
+            raise ValueError(f"max_blindness must be positive, or inf, but it is {self.max_blindness!r}.")
 
 
 def merge(space: Space | None, fields: Mapping[str, Any]) -> Space:
@@ -78,15 +94,6 @@ def merge(space: Space | None, fields: Mapping[str, Any]) -> Space:
     if unknown := sorted(set(fields) - set(known)):
         raise TypeError(f"Unknown keyword {unknown[0]!r}. The fields of a design space are {known}.")
     return dataclasses.replace(space or Space(), **fields)
-
-
-def checked_reads(reads: Collection[int] | None, n: int) -> frozenset[int]:
-    """The ranks that `f` may read, for length `n`."""
-    if reads is None:
-        return frozenset(range(1, n + 1))
-    if not isinstance(reads, Collection) or not set(reads) <= set(range(1, n + 1)):
-        raise ValueError(f"reads must be a set of ranks from 1 to n = {n}, but it is {reads!r}.")
-    return frozenset(int(rank) for rank in reads)
 
 
 def consistency_of_order(order: int, n: int) -> tuple[int, ...]:

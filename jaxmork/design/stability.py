@@ -1,5 +1,7 @@
 """Objectives on linear stability."""
 
+from math import pi
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,8 +9,9 @@ from jaxtyping import Array, ArrayLike, Float, Inexact
 
 from .. import analysis
 from ..analysis.linear import as_points
+from ..analysis.sectors import Sector
 from ..tableau.method import Method
-from .objectives import Objective
+from .objectives import Norm, Objective
 from .radius import guarded_limit, log_radius, squarings
 
 
@@ -25,12 +28,14 @@ def _check_softness(softness: float) -> None:
         raise ValueError(f"softness must lie strictly between 0 and 1, but it is {softness!r}.")
 
 
-def _log_radii(method: Method, z: Inexact[Array, "points n"]) -> Float[Array, " points"]:
+def _log_radii(
+    method: Method, z: Inexact[Array, "points n"], count: int | None = None
+) -> Float[Array, " points"]:
     n = z.shape[-1]
     # In units of the largest root. Otherwise R is almost a Jordan block near z = 0, and rounding wins.
     unit = jnp.abs(z).max(axis=-1)[:, None]
     powers = jnp.where(unit > 0, unit, 1.0) ** np.arange(n)[None]
-    return log_radius(analysis.stability_matrix(method, z) * powers[:, :, None] / powers[:, None])
+    return log_radius(analysis.stability_matrix(method, z) * powers[:, :, None] / powers[:, None], count)
 
 
 class StabilityLimit(Objective):
@@ -88,3 +93,52 @@ class SpectralRadius(Objective):
             return jnp.exp(softness * jax.nn.logsumexp(_log_radii(method, jnp.asarray(points)) / softness))
 
         super().__init__(value)
+
+
+class AStability(Norm):
+    """How far a method is from A-stable at its own length: the norm of its growth at points of the region.
+
+    A design with this objective succeeds only if `analysis.a_stability` says yes.
+
+    Args:
+        alpha: As for `analysis.a_stability`.
+        real: Likewise.
+        margin: The damping to aim for at large `z`. With none, growth would remain between the points. A
+            method that damps less, as Gauss's do, has a small value that is not 0.
+    """
+
+    _floor = 1e-4
+
+    def __init__(self, *, alpha: float = pi / 2, real: bool = False, margin: float = 1e-3) -> None:
+        self._sector = Sector.of(alpha, real)
+        if not 0 <= margin < 1:
+            raise ValueError(f"margin must be at least 0 and below 1, but it is {margin!r}.")
+
+        def vector(method: Method) -> Array:
+            z = _sector_points(self._sector, method.length)
+            smallest, largest = np.abs(z).min(axis=1), np.abs(z).max(axis=1)
+            # Near z = 0 a method of order p cannot damp by more than about z^(p + 2).
+            damping = margin * (smallest / (1 + smallest)) ** ((method.order or 1) + 2)
+            count = squarings(jnp.result_type(float)) * 3 // 2
+            growth = _log_radii(method, jnp.asarray(z), count) - 64 * 0.5**count
+            return jax.nn.relu(growth + damping) * ((1 + largest) / largest) ** 2 / len(z) ** 0.5
+
+        super().__init__(vector)
+
+    def _fault(self, method: Method) -> str | None:
+        verdict = analysis.a_stability(method, method.length, **self._sector._asdict())
+        return (
+            None
+            if verdict
+            else f"The order conditions hold, but asked for A-stability the analysis says {verdict}."
+        )
+
+
+def _sector_points(sector: Sector, n: int) -> Inexact[np.ndarray, "points n"]:
+    directions = sector.edges(n)
+    if n == 1:
+        directions = directions[np.abs(directions[:, 0]) == np.abs(directions).max()][:1]
+    sizes = np.append(np.geomspace(0.03, 30, 40 if n == 1 else 19), [1e2, 1e3, 1e5])
+    return np.concatenate(
+        [(sizes[:, None, None] * directions).reshape(-1, n), sector.samples(n, 60 * n, (-1, 2))]
+    )

@@ -5,7 +5,8 @@ Methods", arXiv:2509.23513. The classical twin of an infinite method is its `.tr
 """
 
 from .collocation import Collocation, Gauss, Lobatto, Radau
-from .designed import Jerk8_6, Snap9_6, TunedMORK6_5, TunedRKN8_6, Wide2, Wide3, Wide6
+from .designed import Jerk8_6, Snap9_6, TunedMORK6_5, TunedRKN6_4, TunedRKN8_6, Wide2, Wide3, Wide6
+from .newmark import Newmark
 from .pairs import DOP853, RKN6_4, RKN8_6, RKN12_10, Tsit5, Verner7, Verner8
 from .paper import (
     MORK4,
@@ -55,6 +56,7 @@ __all__ = [
     "Radau",
     "Lobatto",
     "Collocation",
+    "Newmark",
     "Verlet",
     "Symplectic4",
     "Symplectic6",
@@ -62,6 +64,7 @@ __all__ = [
     "Jerk8_6",
     "Snap9_6",
     "TunedMORK6_5",
+    "TunedRKN6_4",
     "TunedRKN8_6",
     "Wide2",
     "Wide3",

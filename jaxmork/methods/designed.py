@@ -22,20 +22,29 @@ def Snap9_6() -> Method:
     return packaged("designed_data/snap9_6.json")
 
 
-def TunedRKN8_6() -> Method:
-    """An 8(6) pair for `y'' = f(t, y)`, with the cost of `RKN8_6`, tuned on anharmonic oscillators.
+def TunedRKN6_4() -> Method:
+    """A 6(4) pair for `y'' = f(t, y)`, with 6 evaluations a step, for the errors that float32 can reach.
 
-    It keeps its orders on longer problems if `f` reads only rank 2. The last of its 9 stages is the first of
+    It keeps its orders on longer problems if `f` reads only rank 2. The last of its 7 stages is the first of
+    the next step.
+    """
+    return packaged("designed_data/tunedrkn6_4.json")
+
+
+def TunedRKN8_6() -> Method:
+    """An 8(6) pair for `y'' = f(t, y)`, with 9 evaluations a step.
+
+    It keeps its orders on longer problems if `f` reads only rank 2. The last of its 10 stages is the first of
     the next step.
     """
     return packaged("designed_data/tunedrkn8_6.json")
 
 
 def TunedMORK6_5() -> Method:
-    """A 6(5) pair for any `f`, with 8 evaluations a step, tuned for small error on `y'' = f(t, y, y')`.
+    """A 6(5) pair for any `f`, with 9 evaluations a step, tuned for small error on `y'' = f(t, y, y')`.
 
-    It keeps its orders on problems of every order, mixed ones included. The last of its 9 stages is the first
-    of the next step.
+    It keeps its orders on problems of every order, mixed ones included. The last of its 10 stages is the
+    first of the next step.
     """
     return packaged("designed_data/tunedmork6_5.json")
 

@@ -25,11 +25,21 @@ def stage_numbers(values: Iterable[int], count: int, what: str) -> tuple[int, ..
     return tuple(sorted(stages) if isinstance(values, set | frozenset) else stages)
 
 
-def rank_set(reads: Iterable[int]) -> frozenset[int]:
-    """`reads` as a set of ranks, or an error."""
+class NotRanks(TypeError, ValueError):
+    """`reads` is no collection. Callers catch this under either name."""
+
+
+def rank_set(reads: Iterable[int], n: int | None = None) -> frozenset[int]:
+    """`reads` as a set of ranks, none above `n` if that is given; or an error."""
     if not isinstance(reads, Iterable):
-        raise TypeError(f"reads must be a set of ranks, such as {{2}}, but it is {reads!r}.")
-    return frozenset(positive_int(rank, "A rank in reads") for rank in reads)
+        raise NotRanks(f"reads must be a set of ranks, such as {{2}}, but it is {reads!r}.")
+    ranks = frozenset(positive_int(rank, "A rank in reads") for rank in reads)
+    if n is not None and max(ranks, default=0) > n:
+        raise ValueError(
+            f"reads holds rank {max(ranks)}, but a problem of order {n} has ranks 1 to {n}. "
+            f"Rank {n} is y itself, and rank 1 is its derivative of order {n - 1}."
+        )
+    return ranks
 
 
 class Rewritable(eqx.Module):

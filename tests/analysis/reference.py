@@ -2,6 +2,7 @@
 
 from math import comb, factorial
 
+import mpmath as mp
 import numpy as np
 from hypothesis import strategies as st
 
@@ -78,3 +79,21 @@ def random_consistent_method(seed, n, s=3):
                 guess + np.linalg.pinv(powers) @ (moments - powers @ guess) if used else []
             )
     return jm.Method(nodes, weights).extend(n)
+
+
+def precise_radius(method, z):
+    """ρ with 60 digits, straight from the stage system."""
+    n, s = len(z), method.stages
+    method = method.truncate(n) if isinstance(method, jm.InfiniteMethod) else method.extend(n)
+    w, taylor = np.asarray(method.weights), secondary_weights(method)
+    with mp.workdps(60):
+        alpha = np.array([mp.mpf(1)])
+        for root in z:
+            alpha = np.append(alpha, 0) + np.append(0, alpha * mp.mpc(complex(root)))
+        q, right = mp.eye(s), mp.zeros(s, n)
+        for k in range(n):
+            q += alpha[k + 1] / mp.factorial(k + 1) * mp.matrix(w[k, :s].tolist())
+            right -= alpha[k + 1] * mp.matrix(taylor[k, :, :s].T.tolist())
+        result = mp.diag([1 / mp.factorial(k + 1) for k in range(n)]) * mp.matrix(w[:, s].tolist())
+        matrix = mp.matrix(taylor[:, :, s].tolist()) + result * q**-1 * right
+        return float(abs(matrix[0, 0]) if n == 1 else max(map(abs, mp.eig(matrix, right=False))))

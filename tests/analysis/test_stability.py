@@ -1,7 +1,6 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import mpmath as mp
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -9,27 +8,9 @@ from hypothesis import strategies as st
 
 import jaxmork as jm
 from jaxmork import analysis, methods
-from tests.analysis.reference import random_method, secondary_weights, seeds
+from tests.analysis.reference import precise_radius, random_method, seeds
 
 PAPER = 0.5 - 1j
-
-
-def precise_radius(method, z):
-    """ρ with 60 digits, straight from the stage system."""
-    n, s = len(z), method.stages
-    method = method.truncate(n) if isinstance(method, jm.InfiniteMethod) else method.extend(n)
-    w, taylor = np.asarray(method.weights), secondary_weights(method)
-    with mp.workdps(60):
-        alpha = np.array([mp.mpf(1)])
-        for root in z:
-            alpha = np.append(alpha, 0) + np.append(0, alpha * mp.mpc(complex(root)))
-        q, right = mp.eye(s), mp.zeros(s, n)
-        for k in range(n):
-            q += alpha[k + 1] / mp.factorial(k + 1) * mp.matrix(w[k, :s].tolist())
-            right -= alpha[k + 1] * mp.matrix(taylor[k, :, :s].T.tolist())
-        result = mp.diag([1 / mp.factorial(k + 1) for k in range(n)]) * mp.matrix(w[:, s].tolist())
-        matrix = mp.matrix(taylor[:, :, s].tolist()) + result * q**-1 * right
-        return float(abs(matrix[0, 0]) if n == 1 else max(map(abs, mp.eig(matrix, right=False))))
 
 
 def theta(value):

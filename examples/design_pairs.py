@@ -6,35 +6,48 @@ pairs, or those named after it, and writes them to `--output`.
 
 import argparse
 import time
-from functools import partial
 from math import comb
 from pathlib import Path
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-import optax
 
 import jaxmork as jm
 from jaxmork.design import Objective, PrincipalError, Space, WeightSize
 
 
 class Recipe(NamedTuple):
-    """`length` and `reads` are the finished pair's. A `trained` one is tuned on problems after the search.
+    """`length` and `reads` are the finished pair's.
 
-    `caution` multiplies the error estimate. A pair that is far more accurate than its embedded result would
-    otherwise deliver errors many digits below the tolerance.
+    `caution` multiplies the error estimate, and so divides its blindness. A pair that is far more accurate
+    than its embedded result would otherwise deliver errors many digits below the tolerance.
     """
 
     space: Space
     restarts: int
+    steps: int = 400
     objective: Objective = PrincipalError(terms=3)
     length: int | None = None
     reads: range | None = None
     caution: float = 1.0
-    trained: bool = False
+
+
+def accurate_stages(method):
+    """Simplifying assumptions: from stage 2 on, consistency 3 at the lowest rank read, and 2 at the next."""
+    weights, nodes, reads = method.weights, method.nodes, sorted(method.reads or (1, 2))
+    return [
+        (comb(rank + k, k) * weights[rank - 1, :-1] @ nodes**k - nodes ** (rank + k))[2 if k else 0 :]
+        for rank in reads
+        for k in range(3 - rank + reads[0])
+    ]
+
+
+def simplified(stages, skipped=1):
+    """With accurate stages, and a result that skips the first few after stage 0."""
+    pattern = np.tri(stages + 1, stages, -1, dtype=bool)
+    pattern[-1, 1 : 1 + skipped] = False
+    return {"structure": pattern, "constraints": [accurate_stages]}
 
 
 def pair(n, reads, stages, order, embedded_order, **fields):
@@ -49,21 +62,26 @@ def pair(n, reads, stages, order, embedded_order, **fields):
     )
 
 
-# Stage 1 is only Euler's step. Left free, a search hides its error by moving it ever closer to time 0.
-SKIPS_STAGE_1 = np.tri(10, 9, -1, dtype=bool)
-SKIPS_STAGE_1[-1, 1] = False
 QUICK = {
-    "Small5_3": Recipe(
-        pair(3, {3}, 4, 5, 3), restarts=4, objective=PrincipalError(), length=4, reads=range(3, 5)
-    )
+    "Small5_3": Recipe(pair(3, {3}, 4, 5, 3), 2, objective=PrincipalError(), length=4, reads=range(3, 5))
 }
 SHIPPED = {
-    "Jerk8_6": Recipe(pair(3, {3}, 8, 8, 6), restarts=16, length=8, reads=range(3, 9), caution=0.1),
-    "Snap9_6": Recipe(pair(4, {4}, 8, 9, 6), restarts=16, length=8, reads=range(4, 9), caution=0.03),
-    "TunedRKN8_6": Recipe(pair(2, {2}, 9, 8, 6), restarts=24, length=8, trained=True),
+    "Jerk8_6": Recipe(pair(3, {3}, 8, 8, 6, max_blindness=8), 16, length=8, reads=range(3, 9), caution=0.3),
+    "Snap9_6": Recipe(pair(4, {4}, 8, 9, 6, max_blindness=8), 16, length=8, reads=range(4, 9), caution=0.3),
+    "TunedRKN8_6": Recipe(
+        pair(2, {2}, 10, 8, 6, max_blindness=20, **simplified(10)),
+        12,
+        steps=240,
+        objective=PrincipalError(terms=2, step=2),
+        length=8,
+    ),
+    "TunedRKN6_4": Recipe(pair(2, {2}, 7, 6, 4, max_blindness=20), 8, length=8),
     "TunedMORK6_5": Recipe(
-        pair(2, None, 9, 6, 5, row_sums=True, nodes=[0, 0.1, *[None] * 7], structure=SKIPS_STAGE_1),
-        restarts=4,
+        pair(
+            2, None, 10, 6, 5, row_sums=True, nodes=[0, 0.1, *[None] * 8], max_blindness=50, **simplified(10)
+        ),
+        4,
+        steps=200,
         objective=PrincipalError() + 1e-5 * WeightSize(),
     ),
 }
@@ -170,42 +188,9 @@ def drop_negligible(method):
     return confirmed(jm.design.optimize(sparse, WeightSize(), steps=1, **orders)).method
 
 
-def oscillator(t, y, args):
-    """A random potential in the plane: quadratic, cubic, quartic, and a smooth well."""
-    x, (spring, cubic, quartic, well) = y[0], args
-    square = jnp.sum(x**2)
-    skew = jnp.array([x[0] ** 2 - x[1] ** 2, -2 * x[0] * x[1]])
-    return -spring * x - cubic * skew - quartic * square * x - well * x / (0.3 + square) ** 1.5
-
-
-def train(method):
-    """Minimise the true error over many periods, where drift in energy counts for more than the norm says."""
-    random, count = np.random.default_rng(0), 96
-    shares = random.dirichlet([0.5, 0.5, 0.5], count)
-    spring = shares[:, :1] * random.uniform(0.5, 1.5, (count, 2))
-    args = (spring, 0.2 * shares[:, 1] * random.uniform(size=count), shares[:, 1], 1.5 * shares[:, 2])
-    across = random.uniform(0.5, 1.0, count)
-    y0 = jm.Jet(np.outer(np.ones(count), [1.0, 0.0]), np.outer(across, [0.0, 1.0]))
-
-    def ends(**options):
-        sol = jax.vmap(partial(jm.solve, oscillator, (0.0, 40.0), throw=False, **options))(y0, args)
-        return jnp.concatenate(list(sol.y), axis=1)
-
-    with jax.enable_x64(True):
-        exact = np.asarray(ends(method=jm.methods.Verner8(), rtol=1e-14, atol=1e-14))
-
-    def digits(method):
-        errors = [jnp.sum((ends(method=method, steps=steps) - exact) ** 2, axis=1) for steps in (90, 160)]
-        return jnp.mean(jnp.log10(jnp.stack(errors))) / 2
-
-    return jm.design.optimize(method, digits, optimizer=optax.lbfgs(), steps=60)
-
-
 def find(recipe):
-    options = {"objective": recipe.objective, "restarts": recipe.restarts, "batch": 1, "steps": 600}
-    method = confirmed(jm.design.search(recipe.space, **options)).method
-    method = drop_negligible(method)
-    return confirmed(train(method)).method if recipe.trained else method
+    options = {"objective": recipe.objective, "restarts": recipe.restarts, "steps": recipe.steps}
+    return drop_negligible(confirmed(jm.design.search(recipe.space, batch=1, **options)).method)
 
 
 def main():
@@ -221,7 +206,8 @@ def main():
         error = jm.analysis.principal_error_norm(found, found.length, found.reads)
         print(
             f"{name}: order {method.order}({method.embedded_order}) in {method.stages - 1} evaluations, "
-            f"error norm {error:.2e}, largest weight {np.abs(method.weights).max():.2f}, "
+            f"error norm {error:.2e}, blindness {jm.analysis.blindness(method):.0f}, "
+            f"largest weight {np.abs(method.weights).max():.2f}, "
             f"{time.process_time() - started:.0f} s of CPU\n  nodes {np.round(method.nodes, 4)}"
         )
         if options.full is not None:

@@ -28,7 +28,7 @@ def choose(name: str, order: int, reads: frozenset[int], real: np.dtype, very_ti
     if lowest >= 3 and order <= LONGEST_DESIGNED:
         return methods.Snap9_6() if lowest >= 4 else methods.Jerk8_6()
     if lowest == order == 2 and (single or very_tight):
-        return methods.RKN6_4() if single else methods.RKN12_10()
+        return methods.TunedRKN6_4() if single else methods.RKN12_10()
     if reads <= {2} and 2 <= order <= LONGEST_DESIGNED:
         return methods.TunedRKN8_6()
     return methods.Tsit5() if single else methods.Verner8()

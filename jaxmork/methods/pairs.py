@@ -27,12 +27,12 @@ def Verner8() -> Method:
     """Verner's "most efficient" 8(7) pair, for any `f`, with 13 stages.
 
     J. H. Verner, Numerical Algorithms 53 (2010) 383-396, as tabulated in OrdinaryDiffEq.jl. The embedded
-    result is ten times as far from the result as the published one, which is also of order 7 but lets errors
-    of 70 times the tolerance through on Van der Pol's equation.
+    result is 35 times as far from the result as the published one, which is also of order 7 but can be 3,400
+    times smaller than the error of a step across a jump.
     """
     pair = packaged("data/verner8.json")
     result, published = np.asarray(pair.weights)[:, -1], np.asarray(pair.embedded_weights)
-    magnified = result + 10 * (published - result)
+    magnified = result + 35 * (published - result)
     return Method(
         pair.nodes, pair.weights, embedded_weights=magnified, order=8, embedded_order=7, name=pair.name
     )
@@ -49,12 +49,25 @@ def DOP853() -> Method:
 
 
 def RKN6_4() -> Method:
-    """A 6(4) Nyström pair for `y'' = f(t, y)`. The last of its 6 stages is the first of the next step.
+    """A 6(4) Nyström pair for `y'' = f(t, y)`. The last of its 7 stages is the first of the next step.
 
     J. R. Dormand, M. E. A. El-Mikkawy and P. J. Prince, IMA Journal of Numerical Analysis 7 (1987) 235-250,
-    as tabulated in OrdinaryDiffEq.jl.
+    as tabulated in OrdinaryDiffEq.jl. The result is the published one. The published estimate cannot see the
+    last 30% of a step, so it is supplemented with one more stage, which fixed steps skip.
     """
-    return packaged("data/rkn6_4.json")
+    pair, node = packaged("data/rkn6_4.json"), 0.85
+    nodes = np.insert(np.asarray(pair.nodes), 5, node)
+    weights = np.insert(np.insert(np.asarray(pair.weights), 5, 0.0, axis=1), 5, 0.0, axis=2)
+    # The new stage is exact when f is a quadratic in t.
+    used, powers = [0, 2, 3], np.arange(3)
+    weights[1, 5, used] = np.linalg.solve(nodes[used] ** powers[:, None], node ** (powers + 2) / [1, 3, 6])
+    # Multiples of the evaluations that cancel on the five trees up to order 4, with the last one given.
+    trees = np.array([*(nodes**k for k in range(4)), weights[1, :-1] @ nodes])
+    embedded, others = np.insert(np.asarray(pair.embedded_weights), 5, 0.0, axis=1), [0, 2, 3, 4, 5]
+    embedded[0, [*others, 6]] -= 0.025 * np.append(-np.linalg.solve(trees[:, others], trees[:, 6]), 1.0)
+    return Method(
+        nodes, weights, embedded_weights=embedded, reads={2}, order=6, embedded_order=4, name=pair.name
+    )
 
 
 def RKN8_6() -> Method:

@@ -2,14 +2,10 @@
 
 from typing import Any, NamedTuple
 
-from .. import analysis
 from ..problem.field import TracedFunction
 from ..state.layout import Layout, Ranks
 from ..tableau.infinite import AnyMethod, at_length
-from ..tableau.method import Method
-from ..tracing.tracers import is_traced
 from .coefficients import check_reads, fit
-from .doubling import doubled
 from .implicit.blocks import BlockStepper, default_solvers
 from .implicit.radau import RadauStepper
 from .implicit.solvers import Newton, Picard, StageSolver
@@ -18,6 +14,7 @@ from .implicit.storage import choose_storage
 from .interpolation.interpolants import design_interpolant
 from .protocol import Stepper
 from .runge_kutta import ExplicitStepper
+from .vetting import controlled, method_fault, vetted
 
 
 class Assembled(NamedTuple):
@@ -26,21 +23,6 @@ class Assembled(NamedTuple):
     """The error estimate falls as `h` to the power of one more than this. 0 for fixed steps."""
     fault: Any = False
     """Whether traced weights turn out, at run time, to contradict their labels."""
-
-
-def _order(method: Method, reads: frozenset[int]) -> int:
-    """The declared or computed order. For traced weights it is a guess, which only costs efficiency."""
-    if method.order is not None:
-        return method.order
-    if is_traced(method):
-        return min(method.stages, 4)
-    found = analysis.order(method, method.length, reads or {method.length})
-    if found < 1:
-        raise ValueError(
-            "This method does not converge: its order is 0, so it can neither adapt nor interpolate. "
-            "Check its weights with jm.analysis.consistency, or take fixed steps with steps=..."
-        )
-    return found
 
 
 def assemble(
@@ -58,8 +40,8 @@ def assemble(
     method = at_length(given, layout.order)
     reads, real = field.reads, layout.real
     check_reads(given, method, reads)
-    order = _order(method, reads) if adaptive or interpolates else 0
-    known = method.order is not None or not is_traced(method)
+    checked = vetted(given, layout.order, reads, adaptive=adaptive) if adaptive or interpolates else None
+    method, (order, _), known = checked or (method, (0, None), True)
     # The split iteration treats the stages as one block, whichever ranks f reads.
     coupled = fit(method, frozenset(range(1, method.length + 1)), real)
     splitting = None if isinstance(solver, Picard) or not reads else Splitting.of(coupled.plan)
@@ -70,12 +52,8 @@ def assemble(
         storage, reuses = choose_storage(newton, field, layout, y), adaptive and may_reuse
         stiff = RadauStepper(coupled, interpolant, reuses, newton, splitting, storage, adaptive)
         return Assembled(stiff, method.stages if adaptive else 0)
-    estimate_order = 0
-    stepped = method
-    if adaptive and method.embedded_weights is None:
-        stepped, estimate_order = doubled(method, order if known else 1), order
-    elif adaptive:
-        estimate_order = min(order, _order(method.embedded(), reads))
+    stepped, estimate_order = controlled(checked, reads) if checked and adaptive else (method, 0)
+    fault = adaptive and method_fault(given, stepped, reads)
     coefficients = fit(stepped, reads, real, estimate=adaptive)
     plan = coefficients.plan
     interpolant = None
@@ -83,9 +61,9 @@ def assemble(
         interpolant = design_interpolant(plan, reads, order, order_is_known=known, refine=True)
     if not plan.implicit:
         reuses = may_reuse and bool(plan.starts) and plan.last is not None
-        return Assembled(ExplicitStepper(coefficients, interpolant, reuses), estimate_order)
+        return Assembled(ExplicitStepper(coefficients, interpolant, reuses), estimate_order, fault)
     unknowns = max(map(len, plan.implicit)) * sum(column[0].size for column in y)
     # An implicit last stage is only as exact as its iteration, so f is evaluated anew.
     solvers = (solver,) if solver else default_solvers(method, field, unknowns, adaptive)
     stepper = BlockStepper(coefficients, interpolant, False, solvers)
-    return Assembled(stepper, estimate_order)
+    return Assembled(stepper, estimate_order, fault)

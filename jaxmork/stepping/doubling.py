@@ -4,6 +4,7 @@ from math import factorial
 from typing import Any
 
 import numpy as np
+from jaxtyping import Array, Float
 
 from ..tableau.arrays import namespace
 from ..tableau.method import Method, row_patterns, rows
@@ -51,3 +52,13 @@ def doubled(method: Method, order: int) -> Method:
         embedded_pattern=main_mask[:, -1] | main_mask[:, -2],
         reads=method.reads,
     )
+
+
+def halves_rule(pair: Method) -> Float[Array, " s+2"]:
+    """For a doubled method with stages added at both ends: a sum of evaluations that vanishes for quadratics.
+
+    It compares the change of `f` over the step with the change of its mean from one half step to the other.
+    """
+    xp, s = namespace(pair), pair.stages // 3
+    means = rows(pair)[0][0, -2] * np.repeat([4.0, -4.0, 0.0], s)
+    return xp.concatenate([means, np.array([-1.0, 1.0])])

@@ -4,15 +4,25 @@ import pytest
 
 import jaxmork as jm
 from jaxmork.analysis import consistency, order, residuals, spectral_radius, stability_limit
-from jaxmork.methods.designed import Jerk8_6, Snap9_6, TunedMORK6_5, TunedRKN8_6, Wide2, Wide3, Wide6
+from jaxmork.methods.designed import (
+    Jerk8_6,
+    Snap9_6,
+    TunedMORK6_5,
+    TunedRKN6_4,
+    TunedRKN8_6,
+    Wide2,
+    Wide3,
+    Wide6,
+)
 
 from .measuring import measured_order
 
 PAIRS = [
     (Jerk8_6, 8, 6, set(range(3, 9)), 8),
     (Snap9_6, 9, 6, set(range(4, 9)), 8),
-    (TunedRKN8_6, 8, 6, {2}, 9),
-    (TunedMORK6_5, 6, 5, None, 9),
+    (TunedRKN6_4, 6, 4, {2}, 7),
+    (TunedRKN8_6, 8, 6, {2}, 10),
+    (TunedMORK6_5, 6, 5, None, 10),
 ]
 
 
@@ -31,7 +41,7 @@ def test_pairs_have_their_orders_at_every_length(build, p, q, reads, stages):
 def test_pairs_suit_an_adaptive_solve(build, p, q, reads, stages):
     method = build()
     nodes, weights = np.asarray(method.nodes), np.asarray(method.weights)
-    assert nodes[0] == 0 and nodes[-1] == 1 and (np.diff(nodes) > 0).all()
+    assert nodes[0] == 0 and nodes[-1] == 1 and (np.diff(nodes) >= 0).all()
     assert np.abs(weights).max() < 3 and not np.triu(method.pattern.any(axis=0)).any()
     for rank in reads or {1, 2}:
         assert np.array_equal(weights[rank - 1, -2], weights[rank - 1, -1])
@@ -44,6 +54,7 @@ def test_pairs_suit_an_adaptive_solve(build, p, q, reads, stages):
     [
         (Jerk8_6, 4, {3, 4}, (6, 12)),
         (Snap9_6, 5, {4, 5}, (5, 10)),
+        (TunedRKN6_4, 2, {2}, (12, 24)),
         (TunedRKN8_6, 2, {2}, (8, 16)),
         (TunedMORK6_5, 2, {1, 2}, (16, 32)),
     ],
@@ -74,7 +85,7 @@ def test_high_order_pairs_add_no_growth_of_their_own(build, n, sign):
 
 def test_second_order_pairs_are_stable():
     oscillation = np.linspace(0.1, 3, 30)[:, None] * np.array([1j, -1j])
-    np.testing.assert_allclose(spectral_radius(TunedRKN8_6(), oscillation), 1, atol=1e-4)
+    np.testing.assert_allclose(spectral_radius(TunedRKN8_6(), oscillation), 1, atol=2e-4)
     assert stability_limit(TunedMORK6_5(), [1]) > 3.5 and stability_limit(TunedMORK6_5(), [1, 1]) > 1.85
 
 

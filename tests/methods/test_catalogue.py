@@ -3,10 +3,12 @@
 from functools import partial
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxmork as jm
+from jaxmork.methods.packaged import packaged
 from jaxmork.tableau.infinite import at_length
 
 ARGUMENTS = {
@@ -17,7 +19,7 @@ ARGUMENTS = {
     "Lobatto": 3,
     "Collocation": [0.0, 0.3, 0.9],
 }
-PAIRS = {"Tsit5": 7, "Verner7": 10, "Verner8": 13, "DOP853": 12, "RKN6_4": 6, "RKN8_6": 9, "RKN12_10": 17}
+PAIRS = {"Tsit5": 7, "Verner7": 10, "Verner8": 13, "DOP853": 12, "RKN6_4": 7, "RKN8_6": 9, "RKN12_10": 17}
 every_entry = pytest.mark.parametrize("name", jm.methods.__all__)
 
 
@@ -85,3 +87,58 @@ def test_editing_a_method_does_not_change_the_catalogue(name):
     with jax.enable_x64(False):
         entry(name)().weights[:] = 7
         assert (entry(name)().weights != 7).all()
+
+
+def jump_ratios(pair, n, places):
+    """The true error over the estimate at rank 1, from steps of the result and of the embedded result."""
+
+    def top(result, place):
+        f = lambda t, y, args: jnp.where(t > place, 1.0, 0.0)  # noqa: E731
+        return jm.step(f, 0.0, jm.Jet(*[0.0] * n), 1.0, method=result).y[n - 1]
+
+    result, embedded = (jax.vmap(partial(top, m))(places) for m in (pair, pair.embedded()))
+    return np.abs((result - (1 - places)) / (result - embedded))
+
+
+@pytest.mark.parametrize(("name", "n", "known"), [("Tsit5", 1, 85), ("RKN8_6", 2, 1.6), ("DOP853", 3, 15)])
+def test_blindness_is_what_the_stepper_shows(name, n, known):
+    found = jm.analysis.blindness(entry(name)())
+    assert found == pytest.approx(known, rel=0.01)
+    assert found == pytest.approx(jump_ratios(entry(name)(), n, np.arange(0.5, 4000) / 4000).max(), rel=2e-3)
+
+
+@pytest.mark.parametrize(
+    "name", [name for name in jm.methods.__all__ if getattr(entry(name)(), "embedded_order", None)]
+)
+def test_every_estimate_sees_the_whole_step_at_every_order_of_problem(name):
+    pair = entry(name)()
+    longest = pair.length if pair.reads else 8
+    assert all(jm.analysis.blindness(at_length(pair, n)) < 100 for n in range(1, longest + 1))
+
+
+@pytest.mark.parametrize(
+    ("nodes", "b", "embedded_b", "expected"),
+    [
+        ([0, 1], [0.5, 0.5], [1, 0], 1),
+        ([0, 0.5], [0, 1], [1, 0], np.inf),
+        ([0.5, 1], [1, 0], [0, 1], np.inf),
+        ([0, 1 / 3, 2 / 3, 1], [1 / 8, 3 / 8, 3 / 8, 1 / 8], [0, 0.5, 0.5, 0], np.inf),
+        ([0, 1 - 1e-8], [0.5, 0.5], [1, 0], 1),
+    ],
+    ids=["none", "end", "start", "middle", "typed"],
+)
+def test_blindness_finds_a_blind_stretch_anywhere(nodes, b, embedded_b, expected):
+    pair = jm.Method.from_butcher(np.zeros((len(b), len(b))), b, nodes, embedded_b=embedded_b)
+    assert jm.analysis.blindness(pair) == pytest.approx(expected, rel=1e-5)
+    with pytest.raises(ValueError, match="no embedded_weights"):
+        jm.analysis.blindness(pair.embedded())
+
+
+def test_the_supplemented_rkn6_4_keeps_the_published_result():
+    z = [[0.7j, -0.7j], [1.0, -1.0]]
+    ours, published = (
+        jm.analysis.stability_matrix(m, z) for m in (entry("RKN6_4")(), packaged("data/rkn6_4.json"))
+    )
+    np.testing.assert_allclose(ours, published, rtol=1e-15)
+    sol = jm.solve(lambda t, y, args: -y[0], (0, 1), jm.Jet(1.0, 0.0), method=entry("RKN6_4")(), steps=10)
+    assert sol.stats["num_evals"] == 51

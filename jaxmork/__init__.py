@@ -3,7 +3,7 @@
 import importlib as _importlib
 import typing as _typing
 
-from .integration.events import Event
+from .integration.events.definitions import Event, Schedule
 from .integration.solution import Solution
 from .integration.solve import solve
 from .integration.status import SolveError, Status
@@ -25,6 +25,7 @@ __all__ = [
     "Method",
     "Newton",
     "Picard",
+    "Schedule",
     "Solution",
     "SolveError",
     "Status",

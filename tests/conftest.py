@@ -1,15 +1,19 @@
+import gc
 import os
 
 import jax
 from hypothesis import HealthCheck, settings
 
-# The suite's time is nearly all compilation, which JAX 0.10's other code generator halves.
-# The examples, the manual and newer JAX versions run with the default one.
-if jax.__version_info__ < (0, 11):
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+# The suite's time is nearly all compilation, and most of that is spent on making the machine code fast.
+# The examples and the manual run with the default compiler, and so does the suite if XLA_FLAGS is set.
+FLAGS = "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
+OLDER_GENERATOR = " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11))
+os.environ.setdefault("XLA_FLAGS", FLAGS + OLDER_GENERATOR)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_num_cpu_devices", 2)
+# Tracing makes millions of objects that live on in JAX's caches, and the collector would visit them all.
+gc.set_threshold(200_000, 50, 1000)
 
 settings.register_profile(
     "seeded",

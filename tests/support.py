@@ -8,7 +8,8 @@ from jax.flatten_util import ravel_pytree
 import jaxmork as jm
 
 TIGHT = {"rtol": 1e-10, "atol": 1e-10}
-CHEAP = {"method": jm.methods.Tsit5(), **TIGHT}
+TSIT5, EULER = jm.methods.Tsit5(), jm.methods.Euler()
+CHEAP = {"method": TSIT5, **TIGHT}
 """For tests of derivatives, which compile in half the time with six stages."""
 PAPER = [
     "Euler", "Midpoint", "Ralston", "Heun", "MORK4", "MORK4b",

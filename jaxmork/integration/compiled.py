@@ -1,128 +1,217 @@
-"""The compiled body of `solve`: trace the problem, build the march, run it, and conclude."""
+"""The compiled body of `solve`: put an integrator together, run it, and assemble the solution."""
 
-from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Int, PyTree
+from jaxtyping import Array, Int
 
-from ..problem.field import TracedFunction, trace_field
+from ..problem.field import TracedFunction, trace, trace_field
 from ..state.layout import Layout, Ranks
 from ..stepping.assembly import assemble
-from ..stepping.compilation import thaw
 from ..stepping.protocol import Interval
-from ..stepping.tolerance import Tolerance
-from ..tracing.derivatives import guarded
+from ..tracing.effects import collective_of
 from ..tracing.fusion import once
-from ..tracing.sharding import vary, vary_arrays, varying_axes
-from . import request
-from .adaptive import AdaptiveMarch
+from ..tracing.sharding import vary, varying_axes
+from ..tracing.static import bounded_jit, thaw
+from .carry import Carry, Control, State
 from .choice import choose
-from .controller import first_size
-from .events import Watch
-from .fixed import FixedMarch
-from .march import Carry, Control, March, Saving, State
+from .control.adaptive import AdaptiveController
+from .control.controller import Controller
+from .control.fixed import EqualSteps, FixedController, MeshSteps, SizedSteps
+from .control.step_size import first_size
+from .events.handler import EventHandler
+from .events.traced import TracedSchedule
+from .integrator import Integrator
+from .knots import Knots, place_knots
 from .program import integrate
-from .progress import Progress
-from .request import Numbers, Settings
-from .results import conclude
+from .progress_bar import ProgressBar
+from .request import DEFAULT_MAX_STEPS, Numbers, Request, faults, in_precision, tolerance_fault, tolerance_of
+from .results import Context, assemble_solution
+from .saving import Saving, as_reals
 from .solution import Solution
-from .span import Span, place_knots
-from .status import Status
-
-DEFAULT_MAX_STEPS = 10**7
+from .status import Status, first_fault
+from .time_axis import Span
 
 
-def _saving(settings: Settings, y: Ranks, steps: int | None) -> Saving:
-    size = sum(x.size for x in jax.tree.leaves(y))
-    capacity = steps or settings.capacity or max(min(4096, 2**23 // size), 64)
-    return Saving(settings.saves_steps, settings.dense, capacity, chunk=8 if size <= 64 else 1)
-
-
-def _limits(
-    numbers: Numbers, saving: Saving, layout: Layout, y: Ranks, found: dict[Status, Any]
-) -> tuple[tuple[Tolerance, Array | None, Array], Int[Array, ""]]:
-    """The tolerance, `max_step` and `max_steps` of an adaptive solve; and the status of all inputs."""
-    tolerance = Tolerance(layout.spread(numbers.rtol, "rtol"), layout.spread(numbers.atol, "atol"))
-    fault = once(request.first_fault(found | {Status.BAD_TOLERANCE: request.tolerance_fault(tolerance, y)}))
-    positive = jax.tree.map(lambda atol: atol + jnp.finfo(atol.dtype).tiny, tolerance.atol)
-    limit = saving.capacity if saving.steps or saving.dense else numbers.max_steps
-    limit = jnp.where(fault > 0, 0, DEFAULT_MAX_STEPS if limit is None else limit).astype(jnp.int32)
-    return lax.stop_gradient((tolerance._replace(atol=positive), numbers.max_step, limit)), fault
-
-
-def _first_carry(march: March, y: Ranks, first_step: Array | None) -> tuple[Carry, int]:
-    """The carry at `t0`, and the number of evaluations that it took."""
-    span, stepper = march.span, march.stepper
-    # Jumps at t0 leave stretches of no length; the first step is guessed in the first real one.
-    positions, limits = lax.stop_gradient(march.knots)
-    knot = jnp.minimum((positions[1:] == 0).sum(), len(limits) - 1) if len(limits) > 1 else 0
-    room = Interval(span.t0, span.direction * positions[knot + 1], *limits[knot])
-    first: Any = None
-    if stepper.reuses_last or (isinstance(march, AdaptiveMarch) and first_step is None):
-        first = guarded(
-            TracedFunction.__call__, march.field, room._replace(h=jnp.zeros_like(span.t0)).at(0.0), y
+def _refuse_coupling(field: TracedFunction, y: Ranks) -> None:
+    if (name := collective_of(field.jaxpr, 1 + len(jax.tree.leaves(y)))) is not None:
+        raise ValueError(
+            f"f couples the members of a batch through {name}, but each member takes its own steps, so they "
+            "would meet at different times. Make the whole batch one state and reduce over its axis in f, "
+            "or take fixed steps with steps=... and no events that stop or reset."
         )
-    guesses = False
-    if isinstance(march, AdaptiveMarch) and first_step is None:
-        given = lax.stop_gradient((march.field, room, y, first, march.tolerance))
-        first_step, guesses = first_size(*given, march.order), True
-    zero = jnp.int32(0)
+
+
+def _count(request: Request, knots: Knots) -> int | None:
+    """The number of fixed steps before any hit cuts one in two, if it is known."""
+    if not request.is_counted:
+        return None
+    return len(knots.positions) - 1 if len(knots.positions) > 2 else request.settings.value.steps or 1
+
+
+def _saving(
+    request: Request, layout: Layout, span: Span, y: Ranks, count: int | None, events: EventHandler
+) -> Saving:
+    settings, ts, save, function = request.settings.value, request.numbers.ts, request.save, None
+    size = stored = sum(x.size for x in jax.tree.leaves(y))
+    if save is not None:
+        function = trace(lambda t, y: as_reals(save(t, layout.to_state(y)), layout.real), span.t0, y)
+        stored = (
+            size if settings.dense else max(sum(x.size for x in jax.tree.leaves(request.types.value[2])), 1)
+        )
+    if count is None:
+        capacity = settings.capacity or max(min(4096, 2**23 // stored), 64)
+    else:
+        capacity = count + sum(event.slots for event in events.conditions if event.reset is not None)
+    chunk = 8 if size <= 64 else 1
+    positions = (
+        None if ts is None else jnp.concatenate([span.inside(ts), jnp.full(chunk, jnp.inf, layout.real)])
+    )
+    return Saving(positions, function, settings.saves_steps, settings.dense, capacity, chunk)
+
+
+def _step_limit(saving: Saving, given: Array | None, default: int, fault: Array) -> Int[Array, ""]:
+    limit = saving.capacity if saving.steps or saving.dense else default if given is None else given
+    return jnp.where(fault > 0, 0, limit).astype(jnp.int32)
+
+
+def _fixed(
+    numbers: Numbers,
+    span: Span,
+    knots: Knots,
+    count: int | None,
+    saving: Saving,
+    events: EventHandler,
+    implicit: bool,
+    fault: Array,
+) -> FixedController:
+    limit: Array | None
+    if count is None:
+        limit = _step_limit(saving, numbers.max_steps, DEFAULT_MAX_STEPS, fault)
+        return FixedController(SizedSteps(span.start, numbers.step_size), limit, True, implicit)
+    grid = EqualSteps(count) if len(knots.positions) == 2 else MeshSteps(count)
+    limit = _step_limit(saving, None, 2**31 - 1, fault) if events.conditions else None
+    # Rounding grows with the number of steps, and in a short run it is not worth the extra work.
+    return FixedController(grid, limit, count > (4096 if span.t0.dtype.itemsize == 8 else 256), implicit)
+
+
+def _first_carry(integrator: Integrator, y: Ranks, first_step: Array | None, order: int) -> tuple[Carry, int]:
+    """The carry at `t0`, and the number of evaluations that it took."""
+    span, stepper, controller, events = (
+        integrator.span,
+        integrator.stepper,
+        integrator.controller,
+        integrator.events,
+    )
+    # Jumps at t0 leave stretches of no length; the first step is guessed in the first real one.
+    positions, limits = lax.stop_gradient(integrator.knots[:2])
+    knot = jnp.minimum((positions[1:] == positions[0]).sum(), len(limits) - 1) if len(limits) > 1 else 0
+    room = Interval(span.t0, span.direction * (positions[knot + 1] - positions[0]), *limits[knot])
+    guesses = controller.tolerance is not None and first_step is None
+    first: Any = None
+    if stepper.reuses_last or guesses or integrator.searches:
+        first = integrator.field.guarded(room._replace(h=jnp.zeros_like(span.t0)).at(0.0), y)
+    held, y0, slope = lax.stop_gradient((integrator, y, first))
+    if held.controller.tolerance is not None and guesses:
+        first_step = first_size(
+            held.field, lax.stop_gradient(room), y0, slope, held.controller.tolerance, order
+        )
+    progress, tracked = held.controller.init(held.knots, lax.stop_gradient(first_step)), None
+    if integrator.searches:
+        size = held.controller.propose(held.knots.window(controller.knot(progress)), progress, None).size
+        tracked = held.events.init(held.span, y0, held.velocity(y0, slope), size)
+    zero, memory = jnp.int32(0), stepper.init(integrator.field, span.t0, y)
+    can_jump = integrator.knots.kinds is not None or events.resets
     control = Control(
         index=zero,
-        pace=march.start(first_step),
-        memory=stepper.init(march.field, span.t0, y),
+        live=None if controller.scan_length else held.controller.max_steps > 0,
+        progress=progress,
         evals=zero,
-        cursor=zero,
-        hits=(zero,) * len(march.watches),
-        lost_track=jnp.array(False),
+        cursor=None if integrator.saving.positions is None else zero,
+        halt=zero if integrator.interpolates else None,
+        jumped=jnp.array(False) if stepper.is_implicit and can_jump else None,
+        events=tracked,
+        memory=memory,
+        repeated=memory if integrator.searches else None,
     )
-    lost = jax.tree.map(jnp.zeros_like, y) if march.compensates else None
-    state = State(y, first if stepper.reuses_last else None, lost)
-    return Carry(state, lax.stop_gradient(control), None), 2 if guesses else int(stepper.reuses_last)
+    lost = jax.tree.map(jnp.zeros_like, y) if controller.compensates else None
+    state = State(
+        y, first if stepper.reuses_last else None, lost, span.start if integrator.searches else None
+    )
+    return Carry(state, lax.stop_gradient(control), None), (first is not None) + guesses
 
 
-@partial(jax.jit, static_argnums=1)
-def compiled_solve(frozen: PyTree, settings: Settings) -> Solution:
-    # Under shard_map everything is typed as varying before the loop, so that no gradient sums inside it.
-    f, state, args, method, solver, events, numbers = thaw(vary(frozen, varying_axes(frozen)))
-    layout = Layout.of(state)
-    numbers = request.in_precision(numbers, layout)
-    field, layout, y = trace_field(f, args, layout, numbers.t0, state)
-    args, numbers = vary_arrays((args, numbers), varying_axes(y))
-    watches = tuple(Watch.of(event, args, layout, numbers.t0, y) for event in events)
-    adaptive = settings.steps is None and numbers.mesh is None
+def _unpacked(request: Request) -> tuple[Request, Layout, Ranks]:
+    """Under `shard_map` all is typed as varying before the loop, so that no gradient sums inside it."""
+    layout, axes, _ = request.types.value
+    y0, method, solver, numbers = thaw(
+        vary((request.y0, request.method, request.solver, request.numbers), axes)
+    )
+    return (
+        request._replace(method=method, solver=solver, numbers=in_precision(numbers, layout)),
+        layout,
+        layout.to_ranks(y0),
+    )
+
+
+def _knots(request: Request, span: Span, schedules: list[Array]) -> Knots:
+    steps, numbers, mesh = request.settings.value.steps, request.numbers, request.numbers.mesh
+    if steps is not None and (numbers.jumps is not None or any(len(times) for times in schedules)):
+        mesh = span.t0 + (span.t1 - span.t0) * (jnp.arange(steps + 1, dtype=span.t0.dtype) / steps)
+    return place_knots(span, mesh, numbers.jumps, schedules)
+
+
+def run_request(request: Request) -> Solution:
+    request, layout, y = _unpacked(request)
+    settings, numbers, method = request.settings.value, request.numbers, request.method
+    span, field = Span.between(numbers.t0, numbers.t1), trace_field(request.f, layout, numbers.t0, y)
+    events = EventHandler(tuple(event.packed(layout, span.t0, y) for event in request.events))
+    schedules = [
+        vary(layout.cast(e.times), varying_axes(y)) for e in request.events if isinstance(e, TracedSchedule)
+    ]
+    knots = _knots(request, span, schedules)
+    count, stops = _count(request, knots), any(event.options.terminal for event in events.conditions)
+    adaptive = count is None and numbers.step_size is None
+    if adaptive or stops or any(event.reset is not None for event in events.conditions):
+        _refuse_coupling(field, y)
     if isinstance(method, str):
         method = choose(method, layout.order, field.reads, layout.real, settings.very_tight)
     needs = {
         "adaptive": adaptive,
-        "interpolates": settings.dense or bool(watches) or numbers.ts is not None,
-        "may_reuse": numbers.jumps is None,
+        "interpolates": settings.dense or bool(events.conditions) or numbers.ts is not None,
+        "may_reuse": knots.kinds is None and not events.resets,
     }
-    stepper, order, _ = assemble(method, solver, field, layout, y, **needs)
-
-    span, mesh = Span.between(numbers.t0, numbers.t1), numbers.mesh
-    if settings.steps is not None and numbers.jumps is not None:
-        mesh = span.time(span.length * (jnp.arange(settings.steps + 1, dtype=layout.real) / settings.steps))
-    knots, times = place_knots(span, mesh, numbers.jumps)
-    saving = _saving(settings, y, settings.steps if mesh is None else len(times) - 1)
-    save_at = None
-    if numbers.ts is not None:
-        save_at = jnp.concatenate([span.inside(numbers.ts), jnp.full(saving.chunk, jnp.inf, layout.real)])
-    shared = (field, stepper, span, knots, save_at, watches, saving)
-    found = request.faults(numbers, open_ended=adaptive and any(event.terminal for event in events))
-    march: March
+    stepper, order, mislabelled = assemble(method, request.solver, field, layout, y, **needs)
+    saving = _saving(request, layout, span, y, count, events)
+    found = faults(numbers, span, schedules, open_ended=count is None and stops) | {
+        Status.BAD_METHOD: mislabelled
+    }
+    controller: Controller[Any]
     if adaptive:
-        limits, fault = _limits(numbers, saving, layout, y, found)
-        march = AdaptiveMarch(*shared, *limits, order)
+        tolerance = tolerance_of(numbers, layout)
+        fault = once(first_fault(found | {Status.BAD_TOLERANCE: tolerance_fault(tolerance, y)}))
+        positive = tolerance._replace(
+            atol=jax.tree.map(lambda x: x + jnp.finfo(x.dtype).tiny, tolerance.atol)
+        )
+        limits = lax.stop_gradient(
+            (positive, numbers.max_step, _step_limit(saving, numbers.max_steps, DEFAULT_MAX_STEPS, fault))
+        )
+        controller = AdaptiveController(
+            *limits, order, stepper.safety, bool(events.conditions), stepper.is_implicit or stops
+        )
     else:
-        march, fault = FixedMarch(*shared), request.first_fault(found)
-
-    carry, first_evals = _first_carry(march, y, numbers.first_step)
-    ran = integrate(march, vary(carry, varying_axes(y)), Progress() if settings.progress else None)
-    mesh, name = None if mesh is None else times, method.name or "unnamed"
-    return conclude(
-        march, layout, y, ran, fault=fault, ts=numbers.ts, mesh=mesh, first_evals=first_evals, name=name
+        fault = first_fault(found)
+        controller = _fixed(numbers, span, knots, count, saving, events, stepper.is_implicit, fault)
+    integrator = Integrator(field, stepper, controller, span, knots, saving, events)
+    carry, first_evals = _first_carry(integrator, y, numbers.first_step, order)
+    bar = ProgressBar() if settings.progress else None
+    ran = integrate(integrator, vary(carry, varying_axes(y)), settings.control_derivatives, bar)
+    context = Context(
+        layout, y, fault, numbers.ts, request.types.value[2], first_evals, method.name or "unnamed"
     )
+    return assemble_solution(integrator, *ran, context)
+
+
+compiled_solve = bounded_jit(run_request)

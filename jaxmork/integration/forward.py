@@ -6,126 +6,112 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, PyTree
 
-from ..state.layout import Ranks
-from ..stepping.interpolation.basis import Piece
-from ..tracing.buffers import Packing, allocate, write
+from ..tracing.buffers import Packing, allocate
 from ..tracing.control_flow import while_any
 from ..tracing.sharding import vary, varying_axes
-from .events import SAMPLES, Crossings
-from .march import Carry, Control, March, Records, Seen
-from .span import row
+from .carry import Carry, Control, Records, StepOutput
+from .events.handler import Hit
+from .integrator import Integrator
+from .saving import StepEnd, StepPolynomial
 from .tape import Tape, tape_slots
+from .time_axis import Moment
+
+Iterate = Callable[[Carry], tuple[Carry, StepOutput]]
 
 
 class Loop(NamedTuple):
-    """What the loop has gathered. Slots that it has not reached hold rubbish."""
+    """What the loop has gathered. Slots that it has not reached hold rubbish, or infinity for a hit."""
 
     carry: Carry
     records: Records
-    crossings: tuple[Crossings, ...]
-    saved: Ranks | None
+    saved: PyTree
     tape: Tape | None
 
 
-def _blank(march: March, carry: Carry, packing: Packing | None) -> Loop:
-    y, zero = carry.state.y, jnp.zeros_like(march.span.t0)
-    piece = march.blank_piece(y)
+def _blank(integrator: Integrator, carry: Carry, packing: Packing | None) -> Loop:
+    y, zero, saving = carry.state.y, jnp.zeros_like(integrator.span.t0), integrator.saving
+    value: PyTree = y
+    if saving.function is not None:
+        types = jax.eval_shape(lambda: saving.value(zero, y))
+        value = [jnp.zeros(x.shape, x.dtype) for x in types]
     # A finished member of a batch writes on, into one spare slot.
-    spare = march.scan_length is None
-    records = Records(
-        allocate((zero, y), march.saving.capacity + spare) if march.saving.steps else None,
-        allocate(piece, march.saving.capacity + spare) if march.saving.dense else None,
-        tuple(allocate(piece, watch.capacity + 2) for watch in march.watches),
-    )
-    crossings = Crossings(jnp.zeros(2 * SAMPLES + 1, zero.dtype), jnp.zeros(2 * SAMPLES, zero.dtype))
+    length = integrator.controller.scan_length
+    steps, dense, hits = None, None, None
+    if saving.steps:
+        steps = allocate(StepEnd(zero, zero, value), saving.capacity + (length is None))
+    if saving.dense:
+        polynomial = StepPolynomial(Moment.at(zero), zero, zero, integrator.blank_coefficients(y))
+        dense = allocate(polynomial, saving.capacity + (length is None))
+    if integrator.events.events:
+        hits = allocate(Hit(zero, y), integrator.events.offsets[-1] + 1)
+        hits = hits._replace(position=hits.position + jnp.inf)
     return Loop(
-        carry._replace(cache=march.blank_cache(y)),
-        records,
-        tuple(allocate(crossings, watch.capacity + 2) for watch in march.watches),
-        None if march.save_at is None else allocate(y, len(march.save_at)),
-        None if packing is None else Tape.blank(packing, carry, tape_slots(packing, march.scan_length)),
+        carry._replace(cache=integrator.blank_cache(y)),
+        Records(steps, dense, hits),
+        None if saving.positions is None else allocate(value, len(saving.positions)),
+        None if packing is None else Tape.blank(packing, carry, tape_slots(packing, length)),
     )
 
 
-def chunk_at(
-    march: March, cursor: Int[Array, ""], end: Int[Array, ""]
-) -> tuple[Float[Array, " chunk"], Bool[Array, " chunk"]]:
-    """The next few save positions, and which of them come before the cursor `end`."""
-    return row(march.save_at, cursor, march.saving.chunk), cursor + jnp.arange(
-        march.saving.chunk, dtype=jnp.int32
-    ) < end
-
-
-def _save(march: March, saved: Ranks, piece: Piece, start: Int[Array, ""], end: Int[Array, ""]) -> Ranks:
-    """Interpolate a chunk of times at once. What lands beyond `end` is overwritten by a later step."""
-
-    def body(current: tuple[Array, Ranks]) -> tuple[Array, Ranks]:
-        cursor, buffers = current
-        positions, due = chunk_at(march, cursor, end)
-        values = piece.at(jnp.where(due, positions, piece.start))
-        buffers = jax.tree.map(
-            lambda b, x: lax.dynamic_update_slice_in_dim(b, x, cursor, 0, allow_negative_indices=False),
-            buffers,
-            values,
+def _store(integrator: Integrator, loop: Loop, carry: Carry, output: StepOutput) -> Loop:
+    before, after, saved = loop.carry.control, carry.control, loop.saved
+    if output.polynomial is not None:
+        saved = integrator.saving.write(
+            integrator.span, saved, output.polynomial, before.cursor, after.cursor
         )
-        return jnp.minimum(cursor + march.saving.chunk, end), buffers
-
-    return while_any(lambda current: current[0] < end, body, (start, saved))[1]
-
-
-def _store(march: March, loop: Loop, carry: Carry, seen: Seen) -> Loop:
-    slots, saved = march.slots(loop.carry.control), loop.saved
-    if saved is not None:
-        saved = _save(march, saved, seen.piece, loop.carry.control.cursor, carry.control.cursor)
-    records = jax.tree.map(
-        lambda slot, *pair: write(pair[0], slot, pair[1]), slots, loop.records, seen.records
-    )
-    return Loop(
-        carry, records, tuple(map(write, loop.crossings, slots.events, seen.crossings)), saved, loop.tape
-    )
+    slots = integrator.slots(before, after, integrator.moved(before, after))
+    return Loop(carry, loop.records.write(slots, output.records), saved, loop.tape)
 
 
 def forward(
-    march: March,
+    integrator: Integrator,
+    iterate: Iterate,
     carry: Carry,
     packing: Packing | None = None,
-    report: Callable[[March, Control, Control], Any] | None = None,
+    report: Callable[[Integrator, Control, Control], Any] | None = None,
 ) -> Loop:
     """Run to the end. With a `packing`, keep checkpoints for reverse mode."""
 
     def body(loop: Loop) -> Loop:
         if packing is not None and loop.tape is not None:
             loop = loop._replace(tape=loop.tape.record(packing, loop.carry))
-        carry, seen = march.attempt(loop.carry)
+        carry, output = iterate(loop.carry)
         if report is not None:
-            report(march, loop.carry.control, carry.control)
-        return _store(march, loop, carry, seen)
+            report(integrator, loop.carry.control, carry.control)
+        return _store(integrator, loop, carry, output)
 
-    axes = varying_axes(carry)
-    start = vary(_blank(march, carry, packing), axes)
-    if march.scan_length is not None:
-        return lax.scan(lambda loop, _: (vary(body(loop), axes), None), start, length=march.scan_length)[0]
-    return _while_packed(march, body, start)
+    axes, length = varying_axes(carry), integrator.controller.scan_length
+    start = vary(_blank(integrator, carry, packing), axes)
+    if length is not None:
+        return lax.scan(lambda loop, _: (vary(body(loop), axes), None), start, length=length)[0]
+    return _while_packed(body, start)
 
 
-def _while_packed(march: March, body: Callable[[Loop], Loop], start: Loop) -> Loop:
+def _while_packed(body: Callable[[Loop], Loop], start: Loop) -> Loop:
     """Each array that a loop carries costs a kernel and a copy, so the control's scalars travel together."""
-    scalars = Packing.of(start.carry.control._replace(memory=None))
 
-    def with_control(loop: Loop, control: Any) -> Loop:
-        return loop._replace(carry=loop.carry._replace(control=control))
+    def split(loop: Loop) -> tuple[Loop, Control]:
+        control = loop.carry.control
+        arrays: Any = control.memory, control.repeated, control.tangents
+        scalars = control._replace(memory=None, repeated=None, tangents=())
+        return loop._replace(carry=loop.carry._replace(control=arrays)), scalars
 
     def pack(loop: Loop) -> tuple[Loop, list[Array]]:
-        control = loop.carry.control
-        return with_control(loop, control.memory), scalars.pack(control._replace(memory=None))
+        rest, scalars = split(loop)
+        return rest, packing.pack(scalars)
 
     def unpack(packed: tuple[Loop, list[Array]]) -> Loop:
         rest, arrays = packed
-        return with_control(rest, scalars.unpack(arrays)._replace(memory=rest.carry.control))
+        named = dict(zip(("memory", "repeated", "tangents"), rest.carry.control, strict=True))
+        return rest._replace(carry=rest.carry._replace(control=packing.unpack(arrays)._replace(**named)))
 
-    def running(packed: tuple[Loop, list[Array]]) -> Bool[Array, ""]:
-        return march.running(unpack(packed).carry.control)
-
-    return unpack(while_any(running, lambda packed: pack(body(unpack(packed))), pack(start)))
+    packing = Packing.of(split(start)[1])
+    return unpack(
+        while_any(
+            lambda packed: packing.unpack(packed[1]).live,
+            lambda packed: pack(body(unpack(packed))),
+            pack(start),
+        )
+    )

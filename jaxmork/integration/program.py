@@ -1,108 +1,182 @@
-"""The loop as a program that `derivatives` can differentiate."""
+"""The loop as a program that `tracing.derivatives` can differentiate."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from itertools import compress
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Array, Float, PyTree
 
+from ..problem.field import TracedFunction
 from ..state.layout import Ranks
+from ..tracing.arrays import some
 from ..tracing.buffers import Packing
-from ..tracing.derivatives import Arrays, Mask, Run, merge, run_differentiably
-from ..tracing.sharding import on_one_mesh, varying_axes
-from .events import Crossings
-from .forward import Loop, forward
-from .march import Carry, Control, March, Records
+from ..tracing.derivatives import Differentiation, Run, run_differentiably
+from ..tracing.effects import named_axes
+from ..tracing.sharding import varying_axes
+from .carry import Carry, Control, Records, State
+from .forward import Iterate, Loop, forward
+from .integrator import Integrator
+from .probe import Probe
 from .reverse import Cotangents, reverse
+
+
+class Inputs(NamedTuple):
+    integrator: Integrator
+    state: State
+    control: Control
 
 
 class Outputs(NamedTuple):
     y: Ranks
+    position: Float[Array, ""] | None
     records: Records
-    saved: Ranks | None
+    saved: PyTree
 
 
 def _outputs(loop: Loop) -> Outputs:
-    return Outputs(loop.carry.state.y, loop.records, loop.saved)
+    return Outputs(loop.carry.state.y, loop.carry.state.position, loop.records, loop.saved)
 
 
-@dataclass(eq=False)
+def _moving(x: Inputs, taking: Differentiation) -> Inputs:
+    return jax.tree.unflatten(jax.tree.structure(x), taking.moving)
+
+
+def _prepared(x: Inputs, guide: Array | None, taking: Differentiation) -> Integrator:
+    """The integrator for a derivative. It takes the steps of the `guide`, if there is one."""
+    integrator, moving = x.integrator, _moving(x, taking).integrator
+    times_move = any(jax.tree.leaves((moving.knots, moving.controller))) or integrator.hits_move_steps
+    field = integrator.field.holding(not times_move, [not flag for flag in moving.field.constants])
+    controller: Any = integrator.controller
+    return replace(
+        integrator, field=field, controller=controller if guide is None else replace(controller, guide=guide)
+    )
+
+
+def _split_off_arrays(wanted: Any) -> tuple[Integrator, bool, bool]:
+    """The flags of the parameters, and those of the knots' and the save positions."""
+    knots, saving = wanted.knots, wanted.saving
+    others = None if saving.positions is None else False
+    parameters = replace(
+        wanted, knots=knots._replace(positions=False), saving=replace(saving, positions=others)
+    )
+    return parameters, bool(knots.positions), bool(saving.positions)
+
+
+@dataclass(frozen=True)
 class _LoopProgram:
-    """The inputs are the leaves of a march and its first carry. Output trees are learnt while tracing."""
+    controls_derivatives: bool
+    axis_names: frozenset[Hashable]
+    report: Callable[[Integrator, Control, Control], Any] | None
 
-    inputs: Any
-    report: Callable[[March, Control, Control], Any] | None
-    outputs: Any = None
-    recorded: Any = None
+    def _start(
+        self, x: Inputs, integrator: Integrator, taking: Differentiation, differentiated: bool
+    ) -> tuple[Iterate, Carry]:
+        """The body of the loop and its first carry. `differentiated` says that the loop itself will be."""
+        carry, moving, probe = Carry(x.state, lax.stop_gradient(x.control), None), _moving(x, taking), None
+        if self.controls_derivatives:
+            probe = Probe.of(
+                integrator, moving.integrator, any(jax.tree.leaves(moving.state.y)), taking.order
+            )
+        if probe is None:
+            return integrator.iterate, carry
+        return partial(probe.iterate, differentiated=integrator if differentiated else None), probe.init(
+            carry
+        )
 
-    def _inputs(self, x: Arrays, guide: Arrays) -> tuple[March, Carry]:
-        march, carry = jax.tree.unflatten(self.inputs, x)
-        carry = carry._replace(control=lax.stop_gradient(carry.control))
-        return (march.guided(*guide) if guide else march), carry
-
-    def run(self, x: Arrays, record: bool) -> Run:
-        march, carry = self._inputs(x, [])
-        loop = forward(march, carry, Packing.of(carry[:2]) if record else None, self.report)
-        y, self.outputs = jax.tree.flatten(_outputs(loop))
-        control = loop.carry.control
-        guide: Arrays = []
-        tape: Arrays = []
-        if record:
-            tape, self.recorded = jax.tree.flatten((loop.tape, control))
-        if record and (march.saving.steps or march.saving.dense):
+    def run(self, x: Inputs, taking: Differentiation | None) -> Run:
+        if taking is None:
+            loop = forward(
+                x.integrator, x.integrator.iterate, Carry(x.state, x.control, None), None, self.report
+            )
+            return Run(_outputs(loop), loop.carry.control)
+        integrator = _prepared(x, None, taking)
+        iterate, carry = self._start(x, integrator, taking, False)
+        loop = forward(integrator, iterate, carry, Packing.of(carry[:2]), self.report)
+        control, stored, guide = loop.carry.control, loop.records.steps or loop.records.dense, None
+        if stored is not None and integrator.controller.tolerance is not None:
             # These outputs are indexed by step, so a derivative must take the very same steps. A controller
             # that was compiled again could round differently.
-            ends = loop.records.steps[0] if march.saving.steps else loop.records.dense.end
-            guide = [jnp.where(jnp.arange(len(ends), dtype=jnp.int32) < control.index, ends, jnp.inf)]
-        return Run(y, (control, loop.crossings), guide, tape)
+            taken = jnp.arange(len(stored.size), dtype=jnp.int32) < integrator.controller.steps(
+                control.progress
+            )
+            guide = jnp.where(taken, stored.size, jnp.inf)
+        return Run(_outputs(loop), control._replace(tangents=()), guide, (loop.tape, control))
 
-    def push(self, x: Arrays, guide: Arrays) -> Arrays:
-        return jax.tree.leaves(_outputs(forward(*self._inputs(x, guide))))
+    def push(self, x: Inputs, guide: Array | None, taking: Differentiation) -> Outputs:
+        integrator = _prepared(x, guide, taking)
+        program = self if guide is None else replace(self, controls_derivatives=False)
+        return _outputs(forward(integrator, *program._start(x, integrator, taking, True)))
 
-    def pull(self, x: Arrays, guide: Arrays, tape: Arrays | None, cotangent: Arrays, wanted: Mask) -> Arrays:
-        march, carry = self._inputs(x, guide)
+    def pull(
+        self,
+        x: Inputs,
+        guide: Array | None,
+        tape: Any,
+        cotangent: Outputs,
+        wanted: Inputs,
+        taking: Differentiation,
+    ) -> Inputs:
+        integrator = _prepared(x, guide, taking)
+        iterate, carry = self._start(x, integrator, taking, taking.order > 1)
         packing = Packing.of(carry[:2])
-        checkpoints: Any
         if tape is None:
-            loop = forward(march, carry, packing)
-            checkpoints, last = loop.tape, loop.carry.control
-        else:
-            checkpoints, last = jax.tree.unflatten(self.recorded, tape)
-        numbered_march, numbered_carry = jax.tree.unflatten(self.inputs, range(len(x)))
-        knots, save_at = numbered_march.knots.positions, numbered_march.save_at
-        count = len(jax.tree.leaves(numbered_march))
-        chosen = tuple(flag and i < count and i not in (knots, save_at) for i, flag in enumerate(wanted))
-        parameters, zeros = list(compress(x, chosen)), [jnp.zeros_like(leaf) for leaf in x]
-        if any(varying_axes(parameter) != varying_axes(carry.state) for parameter in parameters):
+            loop = forward(integrator, iterate, carry, packing)
+            tape = loop.tape, loop.carry.control
+        zeros = jax.tree.map(jnp.zeros_like, x._replace(integrator=integrator))
+        chosen, knots, save_positions = _split_off_arrays(_like(integrator, wanted.integrator))
+        start = Cotangents(
+            zeros.state._replace(y=cotangent.y, position=cotangent.position),
+            eqx.filter(zeros.integrator, chosen),
+            zeros.integrator.knots.positions if knots else None,
+            zeros.integrator.saving.positions if save_positions else None,
+        )
+        if any(
+            varying_axes(leaf) != varying_axes(x.state)
+            for leaf in jax.tree.leaves(eqx.filter(integrator, chosen))
+        ):
             raise ValueError(
                 "Under shard_map, f closes over a replicated value that is differentiated and enters "
                 "a cond, a loop or a custom derivative together with the state. Pass that value in args."
             )
-        outputs = jax.tree.unflatten(self.outputs, cotangent)
-        start = Cotangents(
-            jax.tree.map(jnp.zeros_like, carry.state)._replace(y=outputs.y),
-            list(compress(zeros, chosen)),
-            *(zeros[i] if i is not None and wanted[i] else None for i in (knots, save_at)),
+        checkpoints, last = tape
+        found = reverse(
+            integrator, iterate, packing, checkpoints, last, start, (cotangent.records, cotangent.saved)
         )
+        parameters: Any = found.parameters
+        parameters = replace(
+            parameters,
+            knots=parameters.knots._replace(positions=found.knots),
+            saving=replace(parameters.saving, positions=found.save_positions),
+        )
+        # No step led to an output that was not reached, so its NaN would not arrive by itself.
+        undefined = some(jnp.isnan(part).any() for part in jax.tree.leaves(cotangent))
+        result = Inputs(parameters, *eqx.filter((found.state, zeros.control), wanted[1:]))
+        return jax.tree.map(lambda bar: jnp.where(undefined, jnp.nan, bar), result)
 
-        def build(parameters: Arrays) -> March:
-            return self._inputs(merge(x, chosen, parameters), guide)[0]
 
-        found = reverse(build, parameters, packing, checkpoints, last, start, outputs.records, outputs.saved)
-        results: dict[Any, Any] = dict(enumerate(merge(zeros, chosen, found.parameters)))
-        results |= dict(zip(jax.tree.leaves(numbered_carry.state), jax.tree.leaves(found.state), strict=True))
-        results |= {knots: found.knots, save_at: found.save_at}
-        return [results[i] for i, flag in enumerate(wanted) if flag]
+def _like(prepared: Integrator, flags: Integrator) -> Integrator:
+    """Flags for the original's leaves, in the tree of the prepared one, which may have a guide more."""
+    controller: Any = flags.controller
+    if getattr(prepared.controller, "guide", None) is not None:
+        controller = replace(controller, guide=False)
+    return replace(
+        flags, field=replace(prepared.field, constants=flags.field.constants), controller=controller
+    )
 
 
 def integrate(
-    march: March, carry: Carry, report: Callable[[March, Control, Control], Any] | None
-) -> tuple[Outputs, Control, tuple[Crossings, ...]]:
+    integrator: Integrator,
+    carry: Carry,
+    control_derivatives: bool,
+    report: Callable[[Integrator, Control, Control], Any] | None,
+) -> tuple[Outputs, Control]:
     """Run the loop, differentiably."""
-    x, inputs = jax.tree.flatten(on_one_mesh((march, carry)))
-    program = _LoopProgram(inputs, report)
-    y, (control, crossings) = run_differentiably(program, x)
-    return jax.tree.unflatten(program.outputs, y), control, crossings
+    functions = jax.tree.leaves(integrator, lambda node: isinstance(node, TracedFunction))
+    names = frozenset().union(*(named_axes(f.jaxpr) for f in functions if isinstance(f, TracedFunction)))
+    program = _LoopProgram(control_derivatives and integrator.controller.tolerance is not None, names, report)
+    return run_differentiably(program, Inputs(integrator, carry.state, carry.control))

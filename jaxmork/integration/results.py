@@ -1,187 +1,201 @@
-"""From what the loop gathered to a `Solution`: locate the events, and blank out what was not reached."""
+"""From what the loop gathered to a `Solution`: NaN goes in whatever was not reached."""
 
-from typing import Any
+from collections.abc import Iterator
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from ..linear.dense import finite_or_zero
 from ..problem.field import TracedFunction
 from ..state.layout import Layout, Ranks
-from ..state.vectors import slopes
-from ..stepping.interpolation.basis import Piece
-from ..stepping.protocol import Interval
-from ..tracing.arrays import along, some, stack
-from ..tracing.buffers import read, write
-from ..tracing.control_flow import if_any, select
-from ..tracing.derivatives import guarded, spoil
-from ..tracing.sharding import on_one_mesh
-from .events import Crossings, Hits
-from .march import Control, March
+from ..state.vectors import all_finite
+from ..tracing.arrays import along
+from ..tracing.buffers import sliced
+from ..tracing.control_flow import if_any, with_gradient_of
+from ..tracing.effects import named_axes
+from ..tracing.nans import guarded, nan_where
+from ..tracing.sharding import on_one_mesh, vary, varying_axes
+from .carry import Control
+from .events.handler import Hit
+from .events.traced import TracedEvent
+from .events.tracking import option
+from .integrator import Integrator
 from .program import Outputs
-from .solution import Dense, Solution
+from .saving import StepEnd, from_reals
+from .solution import DenseOutput, Solution
 from .status import Status, failed
 
 
-def _blank_where(unused: Bool[Array, " slots"], ys: Ranks, broken: Bool[Array, ""]) -> Ranks:
+class _End(NamedTuple):
+    """Where the solve stopped."""
+
+    position: Float[Array, ""]
+    y: Ranks
+    broken: Bool[Array, ""]
+    refused: Bool[Array, ""]
+    """Whether the inputs were bad, so that nothing counts as reached."""
+
+
+def _blank_where(unused: Bool[Array, " slots"], values: PyTree, broken: Bool[Array, ""]) -> PyTree:
     """NaN in unused slots. Only after a failure are their derivatives NaN too."""
-
-    spoiled = spoil(ys, unused & broken)
-    return jax.tree.map(lambda x: jnp.where(along(unused & ~broken, x), jnp.nan, x), spoiled)
-
-
-def _mend_empty_span(march: March, y0: Ranks, outputs: Outputs) -> Outputs:
-    """A step of no length has no slope, so the tangent at `t0` gives the saved values their derivatives."""
-    if march.save_at is None and not march.saving.dense:
-        return outputs
-    march, y0 = on_one_mesh((march, y0))
-    span, (low, high), zero = march.span, march.knots.limits[0], jnp.zeros_like(march.span.t0)
-    empty, (y, records, saved) = span.length == 0, outputs
-    t0, top = Interval(span.t0, zero, low, high).at(0.0), tuple(column[0] for column in y0)
-    slope = slopes(
-        y0, if_any(empty, lambda: guarded(TracedFunction.__call__, march.field, t0, y0), lambda: top)
+    return jax.tree.map(
+        lambda x: jnp.where(along(unused & ~broken, x), jnp.nan, x), nan_where(unused & broken, values)
     )
-    slope = select(empty, slope, y0)
-    tangent = Piece(zero, zero + 1, jax.tree.map(lambda x, v: stack([x, x + span.direction * v]), y0, slope))
-    if march.save_at is not None:
-        saved = select(empty, tangent.at(jnp.where(march.save_at == 0, march.save_at, 0)), saved)
-    if march.saving.dense:
-        first = read(records.dense, jnp.int32(0))
-        padded = jax.tree.map(
-            lambda x, line: jnp.concatenate([line, 0 * x[2:]]), first.coefficients, tangent.coefficients
-        )
-        first = select(empty, tangent._replace(coefficients=padded), first)
-        records = records._replace(dense=write(records.dense, jnp.int32(0), first))
-    return Outputs(y, records, saved)
 
 
-def _locate(
-    march: March, y0: Ranks, outputs: Outputs, control: Control, crossings: tuple[Crossings, ...]
-) -> list[Hits]:
-    blank: Any = march.blank_piece(lax.stop_gradient(y0))
-    records = zip(march.watches, outputs.records.events, crossings, control.hits, strict=True)
-    return [watch.locate(march.span, pieces, seen, count, blank) for watch, pieces, seen, count in records]
+def _status(
+    integrator: Integrator, control: Control, y: Ranks, status: Array, fault: Array
+) -> Int[Array, ""]:
+    if control.halt is not None:
+        # On a scan the steps go on after a halt, and their own failure names the cause better.
+        own = failed(status) if control.live is None else False
+        status = jnp.where((control.halt > 0) & ~jnp.asarray(own), control.halt, status)
+    if control.events is not None:
+        full = (control.events.tracking.hits > option(integrator.events.conditions, "capacity")).any()
+        status = jnp.where(full & ~failed(status), int(Status.TOO_MANY_HITS), status)
+    if integrator.events.resets:
+        status = jnp.where(failed(status) | all_finite(y), status, int(Status.NON_FINITE))
+    return jnp.where(fault > 0, fault, status).astype(jnp.int32)
 
 
-def _stop(
-    march: March, hits: list[Hits], control: Control, status: Array, reach: Array, y: Ranks
-) -> tuple[Array, Array, Ranks]:
-    """The status, position and state, once the earliest terminal hit and any trouble with events count."""
-    stopped = jnp.array(False)
-    for watch, hit in zip(march.watches, hits, strict=True):
-        if watch.terminal:
-            earlier = hit.found[0] & (~stopped | (hit.positions[0] < reach))
-            reach, y = select(earlier, jax.tree.map(lambda x: x[0], (hit.positions, hit.ys)), (reach, y))
-            stopped = stopped | earlier
-    if hits:
-        status = jnp.where(
-            stopped, int(Status.EVENT), jnp.where(control.lost_track, int(Status.CONDITION_IS_NAN), status)
-        )
-    for watch, hit in zip(march.watches, hits, strict=True):
-        if not watch.terminal:
-            status = jnp.where(hit.overflow <= reach, int(Status.TOO_MANY_HITS), status)
-    return status, reach, y
+def _last_velocity(integrator: Integrator, control: Control, end: _End, needed: Bool[Array, ""]) -> Ranks:
+    """No step covers the end of an empty span, or a reset at the very end. The tangent there stands in."""
+    integrator, y = on_one_mesh((integrator, end.y))
+    knots, top = integrator.knots, tuple(column[0] for column in y)
+    knot = jnp.clip(integrator.controller.knot(control.progress), 0, len(knots.limits) - 1)
+    t = integrator.span.time(end.position)
+    t = with_gradient_of(jnp.clip(t, *sliced(knots.limits, knot, 1)[0]), t)
+    slope = if_any(needed, lambda: integrator.field.guarded(t, y), lambda: top)
+    return jax.tree.map(lambda x: jnp.where(needed, x, 0), integrator.velocity(y, slope))
 
 
-def _undefined(march: March, outputs: Outputs, control: Control, reach: Array) -> Any:
-    """Whether an interpolant is not finite: it evaluates `f` at points that the steps do not."""
-    checks = []
-    if march.save_at is not None:
-        checks.append((march.save_at <= reach, outputs.saved))
-    if (pieces := outputs.records.dense) is not None:
-        checks.append((jnp.arange(len(pieces.end), dtype=jnp.int32) < march.accepted(control), pieces))
-    return some(
-        (along(used, x) & ~jnp.isfinite(x)).any() for used, tree in checks for x in jax.tree.leaves(tree)
-    )
+def _saved(integrator: Integrator, control: Control, saved: PyTree, end: _End, count: int) -> PyTree:
+    saving, span = integrator.saving, integrator.span
+    positions = saving.positions[:count]
+    passed = (jnp.arange(count, dtype=jnp.int32) < control.cursor) & ~end.refused
+    at_end = ~passed & (positions <= end.position) & ~end.broken
+    value, rate = end.y, _last_velocity(integrator, control, end, at_end.any())
+    if saving.function is not None:
+        given = (saving.function, span.time(end.position), end.y, span.direction, rate)
+        value, rate = guarded(_value_and_rate, *given, axis_names=named_axes(saving.function.jaxpr))
+    offsets = jnp.where(at_end, positions - end.position, 0)
+
+    def merged(x: Array, value: Array, rate: Array) -> Array:
+        line = value[None] + along(offsets, x).astype(x.dtype) * finite_or_zero(rate)[None]
+        return jnp.where(along(at_end, x), line, x[:count])
+
+    return _blank_where(~(passed | at_end), jax.tree.map(merged, saved, value, rate), end.broken)
+
+
+def _value_and_rate(function: TracedFunction, t: Array, y: Ranks, *tangents: Any) -> tuple[PyTree, PyTree]:
+    if (smooth := function.with_tangents(t, y)) is not None:
+        return jax.jvp(smooth, (t, y), vary(tangents, varying_axes(y)))
+    value = function(t, y)
+    return value, jax.tree.map(jnp.zeros_like, value)
 
 
 def _steps(
-    march: March,
-    y0: Ranks,
-    records: Any,
-    count: Array,
-    mesh: Array | None,
-    end: tuple[Array, Array, Ranks],
-) -> tuple[Float[Array, " slots"], Ranks, Bool[Array, " slots"]]:
-    """The times and states at `t0` and after each step, and which slots are unused."""
-    (stopped, reach, y), span = end, march.span
-    positions, ys = jax.tree.map(
-        lambda first, rest: jnp.concatenate([first[None], rest[: march.saving.capacity]]),
-        (jnp.zeros_like(reach), y0),
-        records,
+    integrator: Integrator, y0: Ranks, ends: StepEnd, count: Array, end: _End
+) -> tuple[Float[Array, " slots"], PyTree]:
+    """The times and values at `t0` and after each step."""
+    saving, span = integrator.saving, integrator.span
+    first = y0 if saving.function is None else saving.function.guarded(span.t0, y0)
+    positions, values = jax.tree.map(
+        lambda first, rest: jnp.concatenate([first[None], rest[: saving.capacity]]),
+        (span.start, first),
+        (ends.position, ends.value),
     )
-    slots = jnp.arange(march.saving.capacity + 1, dtype=jnp.int32)
-    ts = span.time(positions) if mesh is None else mesh
-    if march.watches:
-        cut = stopped & (slots == count)
-        ts = jnp.where(cut, span.time(reach), ts)
-        ys = jax.tree.map(lambda x, last: jnp.where(along(cut, x), last[None], x), ys, y)
-    return jnp.where(slots > count, jnp.inf, ts), ys, slots > count
+    unused = jnp.arange(saving.capacity + 1, dtype=jnp.int32) > count
+    return jnp.where(unused, jnp.inf, span.time(positions)), _blank_where(unused, values, end.broken)
 
 
-def _stats(march: March, control: Control, attempts: Array, first_evals: int) -> dict[str, Int[Array, ""]]:
-    accepted = march.accepted(control)
-    evals = first_evals + march.stepper.evals_per_attempt * attempts + control.evals
+def _hits(integrator: Integrator, control: Control, hits: Any, end: _End) -> Iterator[Hit]:
+    """For each event, the times and states of its hits."""
+    counts = iter(() if control.events is None else jnp.unstack(control.events.tracking.hits))
+    for event, start in zip(integrator.events.events, integrator.events.offsets, strict=False):
+        size = event.options.capacity if isinstance(event, TracedEvent) else event.slots
+        positions, ys = jax.tree.map(
+            partial(lax.slice_in_dim, start_index=start, limit_index=start + size), hits
+        )
+        missed = (
+            jnp.arange(size, dtype=jnp.int32) >= next(counts)
+            if isinstance(event, TracedEvent)
+            else jnp.isinf(positions)
+        )
+        missed = missed | end.refused
+        times = jnp.where(missed, jnp.inf, integrator.span.time(jnp.where(missed, 0, positions)))
+        yield Hit(times, _blank_where(missed, ys, end.broken))
+
+
+def _stats(
+    integrator: Integrator, control: Control, attempts: Array, first_evals: int
+) -> dict[str, Int[Array, ""]]:
+    accepted = integrator.controller.steps(control.progress)
     return {
         "num_steps": attempts,
         "num_accepted_steps": accepted,
         "num_rejected_steps": attempts - accepted,
-        "num_evals": evals,
+        "num_evals": first_evals + integrator.stepper.evals_per_attempt * attempts + control.evals,
     }
 
 
-def conclude(
-    march: March,
-    layout: Layout,
-    y0: Ranks,
-    ran: tuple[Outputs, Control, tuple[Crossings, ...]],
-    *,
-    fault: Int[Array, ""],
-    ts: Float[Array, " times"] | None,
-    mesh: Float[Array, " points"] | None,
-    first_evals: int,
-    name: str,
+class Context(NamedTuple):
+    """What a `Solution` needs that the loop does not know."""
+
+    layout: Layout
+    y0: Ranks
+    fault: Int[Array, ""]
+    """The status of the inputs."""
+    ts: Float[Array, " times"] | None
+    saved_types: PyTree
+    """What the user's `save` returns, or `None`."""
+    first_evals: int
+    method: str
+
+
+def assemble_solution(
+    integrator: Integrator, outputs: Outputs, control: Control, context: Context
 ) -> Solution:
-    """`fault` is the status of the inputs. `mesh` holds the exact times of given steps."""
-    (outputs, control, crossings), span = ran, march.span
-    outputs = _mend_empty_span(march, y0, outputs)
-    status, reach, attempts = march.ending(control)
-    hits = _locate(march, y0, outputs, control, crossings)
-    status, reach, y = _stop(march, hits, control, status, lax.stop_gradient(reach), outputs.y)
-    status = jnp.where(
-        ~failed(status) & _undefined(march, outputs, control, reach), int(Status.NON_FINITE), status
+    span, layout, ts, values, dense = integrator.span, context.layout, context.ts, None, None
+    ending = integrator.controller.ending(integrator.knots, control.progress)
+    status, refused = _status(integrator, control, outputs.y, ending.status, context.fault), context.fault > 0
+    position = jnp.where(
+        status == Status.SUCCESS, span.end, lax.stop_gradient(jnp.where(refused, span.start, ending.position))
     )
-    status = jnp.where(fault > 0, fault, status).astype(jnp.int32)
-    broken, count = failed(status), jnp.where(fault > 0, 0, march.accepted(control))
-    ys = None
+    if outputs.position is not None:
+        position = jnp.where(status == Status.EVENT, outputs.position, position)
+    end = _End(position, outputs.y, failed(status), refused)
+    count = jnp.where(refused, 0, integrator.controller.steps(control.progress))
     if ts is not None:
-        size = len(ts)
-        unused = (march.save_at[:size] > reach) | ((count == 0) & broken)
-        ys = _blank_where(unused, jax.tree.map(lambda x: x[:size], outputs.saved), broken)
-    elif march.saving.steps:
-        ts, ys, unused = _steps(
-            march, y0, outputs.records.steps, count, mesh, (status == Status.EVENT, reach, y)
+        values = _saved(integrator, control, outputs.saved, end, len(ts))
+    elif outputs.records.steps is not None:
+        ts, values = _steps(integrator, context.y0, outputs.records.steps, count, end)
+    if values is not None:
+        values = (
+            layout.to_state(values)
+            if integrator.saving.function is None
+            else from_reals(values, context.saved_types)
         )
-        ys = _blank_where(unused, ys, broken)
-    missed = [~hit.found | (hit.positions > reach) | (fault > 0) for hit in hits]
-    t = jnp.where(status == Status.SUCCESS, span.t1, jnp.where(fault > 0, span.t0, span.time(reach)))
+    if outputs.records.dense is not None:
+        needed = ~end.broken & ((position == span.start) | integrator.events.resets)
+        velocity = _last_velocity(integrator, control, end, needed)
+        dense = DenseOutput(outputs.records.dense, count, position, outputs.y, velocity, span, layout)
+    hits = list(_hits(integrator, control, outputs.records.hits, end))
     return Solution(
-        t=t,
-        y=layout.to_state(spoil(y, broken)),
+        t=span.time(position),
+        y=layout.to_state(nan_where(end.broken, outputs.y)),
         ts=ts,
-        ys=None if ys is None else layout.to_state(ys),
-        success=~broken,
+        ys=values,
+        success=~end.broken,
         status=status,
-        stats=_stats(march, control, attempts, first_evals),
-        event_ts=tuple(
-            jnp.where(m, jnp.inf, span.time(hit.positions)) for m, hit in zip(missed, hits, strict=True)
-        ),
-        event_ys=tuple(
-            layout.to_state(_blank_where(m, hit.ys, broken)) for m, hit in zip(missed, hits, strict=True)
-        ),
-        method=name,
-        _dense=Dense(outputs.records.dense, count, lax.stop_gradient(reach), span, layout)
-        if march.saving.dense
-        else None,
+        stats=_stats(integrator, control, ending.attempts, context.first_evals),
+        event_ts=tuple(hit.position for hit in hits),
+        event_ys=tuple(layout.to_state(hit.y) for hit in hits),
+        method=context.method,
+        _dense=dense,
+        next_step=lax.stop_gradient(ending.next_step),
     )

@@ -6,43 +6,48 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
-from ..state.layout import Layout
-from ..stepping.interpolation.basis import Piece
+from ..state.layout import Layout, Ranks
 from ..tracing.buffers import read
-from ..tracing.derivatives import spoil
+from ..tracing.control_flow import select, with_gradient_of
+from ..tracing.modes import compiling
+from ..tracing.nans import nan_where
 from ..tracing.tracers import is_traced
-from .span import Span, slack
+from .saving import StepPolynomial
 from .status import describe
+from .time_axis import Span, slack
 
 
-class Dense(eqx.Module):
-    """The polynomials of the first `count` steps. They are valid up to the position `reach`."""
+class DenseOutput(eqx.Module):
+    """The polynomials of the first `count` steps, and the tangent at the position `reach` where they end."""
 
-    pieces: Piece
+    polynomials: StepPolynomial
     count: Int[Array, ""]
     reach: Float[Array, ""]
+    y: Ranks
+    velocity: Ranks
     span: Span
     layout: Layout = eqx.field(static=True)
 
     @jax.jit
     def __call__(self, t: Float[Array, " *times"]) -> PyTree:
-        span, t = self.span, self.layout.cast(t)
+        span, t, polynomials = self.span, self.layout.cast(t), self.polynomials
         margin = slack(span.t0, span.t1, float(jnp.finfo(t.dtype).eps))
-        ends = jnp.where(
-            jnp.arange(len(self.pieces.end), dtype=jnp.int32) < self.count, self.pieces.end, jnp.inf
-        )
-        # Steps of no length at the start have no slope to offer, so they are skipped.
-        lowest = jnp.argmax(ends > 0)
+        taken = jnp.arange(len(polynomials.until), dtype=jnp.int32) < self.count
+        covered = lax.cummax(jnp.where(taken, lax.stop_gradient(polynomials.until), -jnp.inf))
 
         def at(t: Float[Array, ""]) -> Any:
-            valid = (
-                (span.position(t) >= -margin) & (span.position(t) <= self.reach + margin) & (self.count > 0)
-            )
-            position = span.inside(jnp.where(valid, t, span.t0))
-            step = jnp.clip(jnp.searchsorted(ends, position), lowest, jnp.maximum(self.count - 1, 0))
-            return spoil(jax.tree.map(lambda x: x[0], read(self.pieces, step).at(position[None])), ~valid)
+            position = span.position(t)
+            valid = (position >= span.start - margin) & (position <= self.reach + margin) & (self.count > 0)
+            position = jnp.where(valid, position, span.start)
+            position = with_gradient_of(jnp.clip(position, span.start, self.reach), position)
+            step = jnp.searchsorted(covered, position)
+            polynomial = read(polynomials, jnp.clip(step, 0, jnp.maximum(self.count - 1, 0)))
+            inner = jax.tree.map(lambda x: x[0], polynomial.at(position[None]))
+            tangent = jax.tree.map(lambda x, v: x + (position - self.reach) * v, self.y, self.velocity)
+            return nan_where(~valid, select(step < self.count, inner, tangent))
 
         values = jax.vmap(at)(t.ravel())
         return self.layout.to_state(jax.tree.map(lambda x: x.reshape(t.shape + x.shape[1:]), values))
@@ -55,14 +60,17 @@ class Solution(eqx.Module):
         t: The final time: `t1`, the time of a terminal event, or the time of a failure.
         y: The state at `t`, shaped like `y0`. NaN after a failure.
         ts: The saved times, or `None`. With `ts="steps"`, unused entries are `inf`.
-        ys: The saved states, with a leading time axis, or `None`. States that were not reached are NaN.
+        ys: The saved states, or what `save` made of them, with a leading time axis; or `None`. What was not
+            reached is NaN.
         success: Whether the solve reached `t1` or a terminal event.
         status: A code from `Status`.
         stats: `num_steps`, `num_accepted_steps`, `num_rejected_steps` and `num_evals`. The last counts the
             evaluations of `f` for steps, stage iterations and interpolation, but not for Jacobians.
-        event_ts: For each event, the times of its hits in order. Unused entries are `inf`.
-        event_ys: For each event, the states at its hits. Unused entries are NaN.
+        event_ts: For each event, the times of its hits in order. A schedule has an entry for each of its
+            times. Unused entries are `inf`.
+        event_ys: For each event, the states at its hits, before any reset. Unused entries are NaN.
         method: The name of the method that ran.
+        next_step: The size of the step that would come next. Pass it as `first_step` to go on.
     """
 
     t: Float[Array, ""]
@@ -75,7 +83,8 @@ class Solution(eqx.Module):
     event_ts: tuple[Float[Array, " hits"], ...]
     event_ys: tuple[PyTree, ...]
     method: str = eqx.field(static=True)
-    _dense: Dense | None = eqx.field(repr=False)
+    _dense: DenseOutput | None = eqx.field(repr=False)
+    next_step: Float[Array, ""]
 
     @property
     def message(self) -> str:
@@ -100,4 +109,5 @@ class Solution(eqx.Module):
                 raise ValueError(
                     f"Dense output exists only from {t0} to {t1}, but a time lies outside that span."
                 )
-        return self._dense(jnp.asarray(t))
+        with compiling():
+            return self._dense(jnp.asarray(t))

@@ -5,30 +5,28 @@ from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree, ScalarLike
 
-from ..stepping.compilation import freeze, freeze_method, freeze_solver, freeze_state
+from ..stepping.arguments import freeze_state
 from ..stepping.implicit.solvers import StageSolver
 from ..tableau.arrays import positive_int
 from ..tableau.infinite import AnyMethod
-from ..tracing.derivatives import spoil
+from ..tracing.modes import compiling, is_debugging, is_hunting_nans
+from ..tracing.nans import nan_where
+from ..tracing.static import Static
 from ..tracing.tracers import is_traced
+from .call import traced_request
 from .choice import is_very_tight
-from .compiled import compiled_solve
-from .events import Event
-from .request import Numbers, Settings, as_events, as_times, check_resolution, split_steps
+from .compiled import compiled_solve, run_request
+from .debugging import UNDEFINED, raise_from_inside
+from .events.definitions import Event, Schedule, as_events
+from .request import DEFAULT_MAX_STEPS, Numbers, Request, Settings, split_steps
 from .solution import Solution
-from .status import SolveError, Status, describe, failed, raise_when_run
+from .status import BAD_INPUT, SolveError, Status, advice, describe, failed, raise_when_run
+from .time_axis import as_times
 
-_BAD_INPUT = (
-    Status.BAD_TOLERANCE,
-    Status.BAD_SPAN,
-    Status.BAD_MESH,
-    Status.BAD_SAVE_TIMES,
-    Status.BAD_STEP_SIZE,
-)
+AnyEvent = Event | Schedule | Callable[[Array, PyTree, PyTree], Any]
 
 
 def solve(
@@ -39,11 +37,11 @@ def solve(
     *,
     method: AnyMethod | Literal["auto", "stiff"] = "auto",
     steps: int | Float[ArrayLike, " points"] | None = None,
-    rtol: ScalarLike | None = None,
+    rtol: PyTree = None,
     atol: PyTree = None,
     ts: Float[ArrayLike, " times"] | Literal["steps"] | None = None,
     dense: bool = False,
-    events: Event | Sequence[Event] | None = None,
+    events: AnyEvent | Sequence[AnyEvent] | None = None,
     jumps: Float[ArrayLike, " jumps"] | None = None,
     first_step: ScalarLike | None = None,
     max_step: ScalarLike | None = None,
@@ -51,34 +49,43 @@ def solve(
     stage_solver: StageSolver | None = None,
     throw: bool = True,
     progress: bool = False,
+    control_derivatives: bool = True,
+    save: Callable[[Array, PyTree, PyTree], PyTree] | None = None,
+    step_size: ScalarLike | None = None,
 ) -> Solution:
     """Solve an initial value problem of any order.
 
-    The call compiles itself once for each problem shape, and composes with `jit`, `vmap`, `grad`, `jvp`,
-    `hessian` and `shard_map`. The dtype of `y0` decides the precision.
+    Each call traces `f`, and compiles only if it computes something new. The call composes with `jit`,
+    `vmap`, `grad`, `jvp`, `hessian` and `shard_map`. The dtype of `y0` decides the precision.
 
     Args:
         f: `f(t, y, args)` returns the state's tree with each `Jet` replaced by its next derivative.
         t_span: `(t0, t1)`. Time may run backwards, and the span may be empty.
         y0: Any PyTree. Each `Jet` in it is a variable of that order; any other array is of order 1.
-        args: Passed to `f` and to event conditions. Arrays and floats in it are traced; the rest is static.
+        args: Passed to `f`, to events and to `save`. Arrays and floats in it are traced.
         method: A method; or `"auto"` to choose one for a non-stiff problem, `"stiff"` for a stiff one.
         steps: `None` adapts. An int takes that many equal steps. An array is the mesh from `t0` to `t1`.
-        rtol: The relative tolerance of each adaptive step. By default 1e-8 in float64 and 1e-5 in float32.
-        atol: The absolute tolerance: a number, or a tree prefix of `y0`. By default `rtol / 10`.
+        rtol: The relative tolerance of each adaptive step: a number, or a tree prefix of `y0`. By default
+            1e-8 in float64 and 1e-5 in float32.
+        atol: The absolute tolerance, likewise. By default `rtol / 10`.
         ts: Times to save at, sorted from `t0` to `t1`; or `"steps"` for `t0` and the end of every step.
         dense: Keep every step's polynomial, so that the solution can be called at any time.
-        events: An `Event`, or several.
+        events: An `Event`, a `Schedule`, or several; hits at one time apply in this order. A bare function is
+            a condition whose hits are recorded, as in SciPy.
         jumps: Times at which `f` is discontinuous. No step crosses one, and no stage sees its other side.
         first_step: The size of the first adaptive step. By default it is guessed.
         max_step: The largest size of an adaptive step.
-        max_steps: The most adaptive steps to attempt; by default ten million, which costs nothing. With
+        max_steps: The most steps to attempt, unless `steps` is given; by default ten million. With
             `dense` or `ts="steps"` it is also the room for storing them. The default room then grows as
             needed, except under `jit`, `grad` or `vmap`, where it is 4,096 steps, or fewer for a large state.
         stage_solver: `Picard` or `Newton`, for implicit blocks. The default suits the method.
         throw: Raise if the solve fails, also under `jit`. If `False`, a failure shows in `status`, what was
             not reached is NaN, and no host callback is compiled.
         progress: Show a progress bar.
+        control_derivatives: While the solve is differentiated, keep the derivatives within tolerance too.
+            `False` gives the derivative of the plain solve's steps, at less cost.
+        save: `save(t, y, args)` returns any PyTree, which `ys` then holds in place of the state.
+        step_size: Take fixed steps of this size, the last one shortened. It excludes `steps`.
 
     Returns:
         A `Solution`.
@@ -87,6 +94,53 @@ def solve(
         SolveError: The solve failed, and `throw` is true.
         ValueError: An argument is malformed.
     """
+    _check_arguments(f, t_span, method, save, ts)
+    count, mesh = split_steps(steps)
+    fixed = _is_fixed(steps, step_size, first_step, max_step)
+    saves_steps = isinstance(ts, str) and ts == "steps"
+    if max_steps is not None:
+        max_steps = min(positive_int(max_steps, "max_steps"), 2**31 - 1)
+    stores = steps is None and (saves_steps or dense)
+    jumps = as_times(
+        jumps if jumps is None or isinstance(jumps, Sequence) or np.ndim(jumps) else [jumps], "jumps"
+    )
+    ts, jumps = (
+        None if saves_steps else as_times(ts, 'ts, unless it is "steps",'),
+        jumps if jumps is not None and len(jumps) else None,
+    )
+    numbers = freeze_state(
+        Numbers(t_span[0], t_span[1], mesh, ts, jumps, rtol, atol, first_step, max_step, step_size, None)
+    )
+    numbers = numbers._replace(max_steps=None if stores else max_steps)
+    very_tight = isinstance(method, str) and method == "auto" and not fixed and is_very_tight(rtol)
+    settings = Settings(
+        count,
+        max_steps if stores else None,
+        saves_steps,
+        bool(dense),
+        bool(progress),
+        very_tight,
+        bool(control_derivatives),
+    )
+
+    def attempt(f: Callable[..., PyTree]) -> Solution:
+        with compiling():
+            request = traced_request(
+                f, y0, args, method, stage_solver, as_events(events), save, numbers, settings
+            )
+        solution = _run(request, f, args)
+        return (
+            solution if is_traced(solution) else _fitted(request, solution, grow=stores and max_steps is None)
+        )
+
+    solution = attempt(f)
+    if is_hunting_nans() and not is_traced(solution) and int(solution.status) in UNDEFINED:
+        raise_from_inside(f, args, attempt)
+    with compiling():
+        return _raising(solution) if throw else solution
+
+
+def _check_arguments(f: Any, t_span: Any, method: Any, save: Any, ts: Any) -> None:
     if isinstance(method, str) and method not in ("auto", "stiff"):
         raise ValueError(
             f'method must be "auto", "stiff" or a method such as jm.methods.Tsit5(), not "{method}".'
@@ -97,60 +151,43 @@ def solve(
         raise ValueError(
             f"t_span must be a pair (t0, t1), but it is {t_span!r}. Times to save at belong in ts."
         )
-    check_resolution(t_span, y0)
-    count, mesh = split_steps(steps)
-    if steps is not None and (first_step is not None or max_step is not None):
+    if save is not None and not callable(save):
+        raise TypeError(f"save must be a function save(t, y, args), but it is {save!r}. Times belong in ts.")
+    if save is not None and ts is None:
+        raise ValueError('save says what to keep, but nothing says when. Pass ts=times, or ts="steps".')
+
+
+def _is_fixed(steps: Any, step_size: Any, first_step: Any, max_step: Any) -> bool:
+    if steps is not None and step_size is not None:
+        raise ValueError("steps and step_size both set the fixed steps. Give only one of them.")
+    fixed = steps is not None or step_size is not None
+    if fixed and (first_step is not None or max_step is not None):
         raise ValueError(
-            "first_step and max_step control adaptive steps. Leave them out, or leave out steps."
+            "first_step and max_step control adaptive steps. Leave them out, or steps and step_size."
         )
-    saves_steps = isinstance(ts, str) and ts == "steps"
-    if max_steps is not None:
-        max_steps = min(positive_int(max_steps, "max_steps"), 2**31 - 1)
-    stores = steps is None and (saves_steps or dense)
-    very_tight = isinstance(method, str) and method == "auto" and steps is None and is_very_tight(rtol)
-    settings = Settings(
-        count, max_steps if stores else None, saves_steps, bool(dense), bool(progress), very_tight
-    )
-    jumps = as_times(
-        jumps if jumps is None or isinstance(jumps, Sequence) or np.ndim(jumps) else [jumps], "jumps"
-    )
-    numbers = Numbers(
-        t0=t_span[0],
-        t1=t_span[1],
-        mesh=mesh,
-        ts=None if saves_steps else as_times(ts, 'ts, unless it is "steps",'),
-        jumps=jumps if jumps is not None and len(jumps) else None,
-        rtol=rtol,
-        atol=atol,
-        first_step=first_step,
-        max_step=max_step,
-        max_steps=None,
-    )
-    frozen = (
-        freeze(f, floats=False),
-        freeze_state(y0),
-        freeze(args),
-        freeze_method(method),
-        freeze_solver(stage_solver),
-        freeze(as_events(events), floats=False),
-        freeze_state(numbers)._replace(max_steps=None if stores else max_steps),
-    )
-    solution = compiled_solve(frozen, settings)
-    if stores and not is_traced(solution):
-        solution = _with_room(frozen, settings, solution, grow=max_steps is None)
-    return _raising(solution) if throw else solution
+    return fixed
 
 
-def _with_room(frozen: PyTree, settings: Settings, solution: Solution, grow: bool) -> Solution:
+def _run(request: Request, f: Callable[..., PyTree], args: PyTree) -> Solution:
+    if is_debugging() and not is_traced(request):
+        with compiling(jit=False):
+            return run_request(request._replace(f=lambda t, y: f(t, y, args)))
+    with compiling():
+        return compiled_solve(request)
+
+
+def _fitted(request: Request, solution: Solution, grow: bool) -> Solution:
     """Outside JAX's transformations shapes may depend on values: add room for steps, or drop it."""
+    settings = request.settings.value
     while grow and solution.status == Status.MAX_STEPS:
         room = int(solution.stats["num_steps"])
         bytes_used = sum(x.nbytes for x in jax.tree.leaves(solution))
-        if room != (settings.capacity or room) or 8 * bytes_used > 2**31 or 8 * room > 10**7:
+        if room != (settings.capacity or room) or 8 * bytes_used > 2**31 or 8 * room > DEFAULT_MAX_STEPS:
             break
         settings = settings._replace(capacity=8 * room)
-        solution = compiled_solve(frozen, settings)
-    if not settings.saves_steps:
+        with compiling():
+            solution = compiled_solve(request._replace(settings=Static(settings)))
+    if not settings.saves_steps or (request.is_counted and not any(event.reset for event in request.events)):
         return solution
     used = int(np.isfinite(np.asarray(solution.ts)).sum())
     ts, ys = jax.tree.map(lambda x: jax.device_put(np.asarray(x)[:used]), (solution.ts, solution.ys))
@@ -161,8 +198,8 @@ def _raising(solution: Solution) -> Solution:
     if is_traced(solution.status):
         return _raising_when_run(solution)
     status = Status(int(solution.status))
-    if status in _BAD_INPUT:
-        raise ValueError(status.message)
+    if status in BAD_INPUT:
+        raise ValueError(advice(status, solution.t.dtype))
     if status > Status.EVENT:
         raise SolveError(describe(status, jax.lax.stop_gradient(solution.t)))
     return solution
@@ -171,9 +208,4 @@ def _raising(solution: Solution) -> Solution:
 @jax.jit
 def _raising_when_run(solution: Solution) -> Solution:
     """Make every output, and every derivative of one, wait for the check, so that XLA cannot drop it."""
-    bad = failed(raise_when_run(solution.status, solution.t))
-
-    def tie(x: Any) -> Any:
-        return spoil(x, bad) if jnp.issubdtype(x.dtype, jnp.inexact) else jnp.where(bad, jnp.zeros_like(x), x)
-
-    return jax.tree.map(tie, solution)
+    return nan_where(failed(raise_when_run(solution.status, solution.t)), solution)

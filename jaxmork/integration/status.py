@@ -33,6 +33,9 @@ class Status(enum.IntEnum):
     BAD_SAVE_TIMES = 11
     BAD_STEP_SIZE = 12
     NO_EVENT = 13
+    HITS_PILE_UP = 14
+    BAD_SCHEDULE = 15
+    BAD_METHOD = 16
 
     @property
     def message(self) -> str:
@@ -62,12 +65,13 @@ _MESSAGES = {
         "check that f and its Jacobian are finite there."
     ),
     Status.NO_EVENT: "t1 is infinite, and no terminal event occurred. Check the condition and its direction.",
-    Status.TOO_MANY_HITS: "An event occurred more often than its max_hits. Raise Event(max_hits=...).",
+    Status.TOO_MANY_HITS: (
+        "An event occurred more often than its max_hits. Raise Event(max_hits=...), unless its hits pile up."
+    ),
     Status.CONDITION_IS_NAN: "An event's condition returned NaN. Make it defined wherever the solution goes.",
     Status.BAD_TOLERANCE: (
         "rtol and atol must be finite, at least 0, not both 0, and no finer than the state's precision "
-        "(about 1e-7 in float32, 2e-16 in float64). Loosen them, or use a float64 state: that needs "
-        'jax.config.update("jax_enable_x64", True) at start-up.'
+        "(about 2e-16 in double precision and 1e-7 in single). Loosen them."
     ),
     Status.BAD_SPAN: (
         "t_span must be finite, and jumps not NaN. Only an adaptive solve with a terminal event may have "
@@ -80,8 +84,32 @@ _MESSAGES = {
     Status.BAD_SAVE_TIMES: (
         "ts must be sorted in the direction from t0 to t1, and no time may lie outside t_span."
     ),
-    Status.BAD_STEP_SIZE: "first_step and max_step must be positive. They are sizes, also for backward time.",
+    Status.BAD_STEP_SIZE: (
+        "first_step, max_step and step_size must be positive. They are sizes, also for backward time."
+    ),
+    Status.HITS_PILE_UP: (
+        "The hits of an event pile up at this time, as when a ball comes to rest or a switch chatters. Stop "
+        "with a terminal event before that, or let the reset switch to a mode that stays on the surface."
+    ),
+    Status.BAD_SCHEDULE: (
+        "A schedule's times must be sorted in the direction from t0 to t1, and not NaN. Pad them with inf, "
+        "at the end."
+    ),
+    Status.BAD_METHOD: (
+        "The method's weights do not have the orders that it is labelled with, so its error estimate cannot "
+        "be trusted. Take fixed steps, or change the weights with jm.design.optimize, which keeps the orders."
+    ),
 }
+
+BAD_INPUT = frozenset(status for status in Status if status.name.startswith("BAD_"))
+
+
+def advice(status: Status, dtype: np.dtype) -> str:
+    """The message, with a remedy more if a finer precision is one."""
+    if status != Status.BAD_TOLERANCE or dtype.itemsize >= 8:
+        return status.message
+    switch = 'jax.config.update("jax_enable_x64", True)'
+    return f"{status.message} Or use a float64 state: that needs {switch} at start-up."
 
 
 def failed(status: Int[Array, " *batch"]) -> Bool[Array, " *batch"]:
@@ -101,7 +129,7 @@ def describe(status: Any, t: Any) -> str:
         if status.size > 1
         else ""
     )
-    return f"The solve failed at t = {t.flat[first]:.12g}{others}. {code.message}"
+    return f"The solve failed at t = {t.flat[first]:.12g}{others}. {advice(code, t.dtype)}"
 
 
 def _raise(status: np.ndarray, t: np.ndarray) -> np.ndarray:
@@ -117,3 +145,11 @@ def raise_when_run(status: Int[Array, ""], t: Float[Array, ""]) -> Int[Array, ""
     )
     t = jax.lax.stop_gradient(t)
     return if_any(failed(status), lambda: call(status, t), lambda: status)
+
+
+def first_fault(found: dict[Status, Any]) -> Int[Array, ""]:
+    """The first status whose flag is set, or 0."""
+    status = jnp.int32(0)
+    for code, is_bad in reversed(found.items()):
+        status = jnp.where(is_bad, int(code), status)
+    return status

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int
 
 from ..tracing.buffers import Packing, allocate, read, write
-from .march import Carry, Control, State
+from .carry import Carry, Control, State
 
 BUDGET = 2**22
 """The bytes that a tape aims for. A small state gets many slots, and so is rarely recomputed."""

@@ -1,34 +1,49 @@
-"""The user's functions, traced once: what they close over, and which ranks they read."""
+"""The functions of a problem on packed ranks: what they close over, and which ranks they read."""
 
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
 import jax
+import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, PyTree
 
 from ..state.layout import Layout, Ranks, Slope
+from ..tracing.closures import Closure
+from ..tracing.effects import named_axes
+from ..tracing.forward_mode import by_transposition, has_tangents
 from ..tracing.hoisting import hoist
-from ..tracing.jaxprs import count_operations, has_large_products, run_jaxpr, used_inputs
-from ..tracing.sharding import vary, vary_arrays, varying_axes
+from ..tracing.jaxprs import (
+    OPAQUE,
+    count_operations,
+    has_large_products,
+    primitives,
+    run_jaxpr,
+    used_inputs,
+    with_constants_as_inputs,
+)
+from ..tracing.nans import guarded
+from ..tracing.sharding import vary, varying_axes
+from ..tracing.static import Static
 
 
 class TracedFunction(eqx.Module):
-    """A function of `(t, y)`. The values it closed over are its leaves, so a loop can differentiate them."""
+    """A function of `(t, y, …)`. What it closed over are its leaves, so a loop can differentiate that."""
 
     constants: list[Array]
     run: Callable[..., list[Array]] = eqx.field(static=True)
-    read: tuple[tuple[bool, ...], ...] = eqx.field(static=True)
-    has_large_products: bool = eqx.field(static=True)
-    operations: int = eqx.field(static=True)
-    """About how much code the function compiles to, in elementwise operations."""
     jaxpr: Any = eqx.field(static=True)
-    """Its inputs are `t`, then the leaves of `y`. `constants` are the values of its constants."""
+    """Its inputs are the constants, `t`, and the leaves of `y`."""
+    outputs: Any = eqx.field(static=True)
+    read: tuple[tuple[bool, ...], ...] = eqx.field(static=True)
+    _nonzeros: Static = eqx.field(static=True)
 
-    def __call__(self, t: Float[Array, ""], y: Ranks) -> Slope:
+    def __call__(self, t: Float[Array, ""], y: Ranks, *others: Array) -> Any:
         axes = varying_axes((t, y))
-        return vary(tuple(self.run(self.constants, *vary(jax.tree.leaves((t, y)), axes))), axes)
+        found = self.run(self.constants, *vary(jax.tree.leaves((t, y, others)), axes))
+        return vary(jax.tree.unflatten(self.outputs, found), axes)
 
     @property
     def ranks_read(self) -> tuple[tuple[int, ...], ...]:
@@ -40,37 +55,82 @@ class TracedFunction(eqx.Module):
         """The ranks that the function may read, of any variable."""
         return frozenset().union(*self.ranks_read)
 
+    @property
+    def nonzeros(self) -> list[np.ndarray | None]:
+        """For each constant, where it is not zero, if that is known."""
+        return self._nonzeros.value
 
-def trace(function: Callable[[Array, Ranks], Slope], t: Float[Array, ""], y: Ranks) -> TracedFunction:
-    """Trace `function` without running it."""
-    closed = jax.make_jaxpr(function)(t, y)
+    @property
+    def has_large_products(self) -> bool:
+        return has_large_products(self.jaxpr)
+
+    @property
+    def operations(self) -> int:
+        """About how much code the function compiles to, in elementwise operations."""
+        return count_operations(self.jaxpr)
+
+    def guarded(self, t: Float[Array, ""], y: Ranks) -> Any:
+        """Its value, for use outside the loop. A NaN in its derivative harms only those that use it."""
+        return guarded(TracedFunction.__call__, self, t, y, axis_names=named_axes(self.jaxpr))
+
+    def holding(self, time: bool, constants: Sequence[bool]) -> "TracedFunction":
+        """The same function with no derivative in these inputs. JAX's implicit rules would ask for all."""
+
+        def run(values: list[Array], t: Array, *rest: Array) -> list[Array]:
+            held = [lax.stop_gradient(x) if flag else x for x, flag in zip(values, constants, strict=True)]
+            return inner(held, lax.stop_gradient(t) if time else t, *rest)
+
+        inner = self.run
+        return replace(self, run=jax.jit(run)) if primitives(self.jaxpr) & set(OPAQUE) else self
+
+    def in_forward_mode(self) -> "TracedFunction | None":
+        """The same function, with a forward derivative even if it holds a `custom_vjp`; or `None`."""
+        if "custom_vjp_call" not in primitives(self.jaxpr):
+            return self
+        run = by_transposition(self.run, self.jaxpr, len(self.constants))
+        return None if run is None else replace(self, run=run)
+
+    def with_tangents(self, t: Float[Array, ""], y: Ranks) -> "TracedFunction | None":
+        """`in_forward_mode`, but `None` also if the function has no derivative in `(t, y)` at all."""
+        function = self.in_forward_mode()
+        opaque = function is not None and primitives(self.jaxpr) & set(OPAQUE)
+        return None if opaque and not has_tangents(lambda t, y: function(t, y), t, y) else function  # type: ignore[misc]
+
+
+def trace(
+    function: Callable[..., PyTree],
+    t: Float[Array, ""],
+    y: Ranks,
+    *others: Array,
+    source: Closure | None = None,
+) -> TracedFunction:
+    """Trace `function` without running it. `source` is the user's function that it calls."""
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(t, y, *others)
     if varying_axes(t) and any(varying_axes(x) != varying_axes(t) for x in closed.consts):
-        closed = hoist(closed, jax.tree.leaves((t, y)))
+        closed = hoist(closed, jax.tree.leaves((t, y, others)))
     inputs, tree = jax.tree.flatten(y)
+    used = used_inputs(closed.jaxpr, len(inputs) + len(others))[: len(inputs)]
+    jaxpr = with_constants_as_inputs(closed.jaxpr)
     return TracedFunction(
         list(closed.consts),
-        jax.jit(partial(run_jaxpr, closed.jaxpr)),
-        jax.tree.unflatten(tree, used_inputs(closed.jaxpr, len(inputs))),
-        has_large_products(closed.jaxpr),
-        count_operations(closed.jaxpr),
-        closed.jaxpr,
+        jax.jit(lambda constants, *xs: run_jaxpr(jaxpr, [], *constants, *xs)),
+        jaxpr,
+        jax.tree.structure(shapes),
+        jax.tree.unflatten(tree, used),
+        Static([source and source.nonzeros(x) for x in closed.consts]),
     )
 
 
 def trace_field(
-    f: Callable[..., PyTree], args: PyTree, layout: Layout, t: Float[Array, ""], state: PyTree
-) -> tuple[TracedFunction, Layout, Ranks]:
-    """Trace `f`, and pack the state. A real variable whose derivative is complex becomes complex."""
-    promoted = [layout]
+    f: Callable[[Array, PyTree], PyTree], layout: Layout, t: Float[Array, ""], y: Ranks
+) -> TracedFunction:
+    """`f` from ranks to a `Slope`."""
 
     def slope(t: Array, y: Ranks) -> Slope:
-        returned = f(t, layout.to_state(y), args)
-        promoted.append(layout.promoted(returned))
-        return layout.to_slope(returned)
+        return layout.to_slope(f(t, layout.to_state(y)))
 
-    y = vary(layout.to_ranks(state), varying_axes(t))
-    field = trace(slope, t, y)
-    axes = varying_axes((field, t))
-    if promoted[-1] == layout and axes == varying_axes(t):
-        return field, layout, y
-    return trace_field(f, vary_arrays(args, axes), promoted[-1], vary(t, axes), state)
+    if isinstance(f, Closure):
+        return trace(slope, t, y, source=f)
+    # With `jit` disabled the Python function itself is called, on values that a debugger can show.
+    tree = jax.tree.structure(y)
+    return replace(trace(slope, t, y), run=lambda _, t, *xs: list(slope(t, jax.tree.unflatten(tree, xs))))

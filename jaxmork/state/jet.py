@@ -43,3 +43,8 @@ class Jet:
     @classmethod
     def tree_unflatten(cls, _: None, entries: Iterable[Any]) -> "Jet":
         return cls(*entries)
+
+
+jax.export.register_pytree_node_serialization(
+    Jet, serialized_name="jaxmork.Jet", serialize_auxdata=lambda _: b"", deserialize_auxdata=lambda _: None
+)

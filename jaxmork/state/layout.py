@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from ..tracing.static import is_number
 from .variables import Variable, check_slope, find_variables, precision
 
 Ranks = tuple[tuple[Array, ...], ...]
@@ -50,6 +51,15 @@ class Layout:
     def order(self) -> int:
         """The order of the problem: the highest of any variable."""
         return max(len(variable.leaves) for variable in self.variables)
+
+    @property
+    def types(self) -> PyTree:
+        """The state's tree, with the shape and dtype in which each array is integrated."""
+        dtypes = {False: self.real, True: np.result_type(self.real, np.complex64)}
+        found = {
+            i: jax.ShapeDtypeStruct(v.shape, dtypes[v.is_complex]) for v in self.variables for i in v.leaves
+        }
+        return jax.tree.unflatten(self.state_tree, [found[i] for i in range(len(found))])
 
     @cached_property
     def _groups(self) -> list[_Group]:
@@ -113,24 +123,38 @@ class Layout:
         return jax.tree.unflatten(self.slope_tree, [values[v] for v in range(len(values))])
 
     def promoted(self, returned: PyTree) -> "Layout":
-        """The layout in which every variable with a complex derivative is complex."""
+        """The layout in which every variable with a complex derivative is complex. `returned` holds types."""
         pairs = zip(self.variables, check_slope(returned, self.variables, self.slope_tree), strict=True)
-        variables = tuple(v._replace(is_complex=v.is_complex or jnp.iscomplexobj(x)) for v, x in pairs)
+        variables = tuple(v._replace(is_complex=v.is_complex or x.dtype.kind == "c") for v, x in pairs)
         return replace(self, variables=variables)
+
+    def _broadcast(self, prefix: PyTree, what: str) -> list[Any]:
+        """A list of numbers stands for an array where the state has one."""
+
+        def as_array(given: Any) -> Any:
+            return jnp.asarray(given) if isinstance(given, list | tuple) else given
+
+        numbered = jax.tree.unflatten(self.state_tree, range(self.state_tree.num_leaves))
+        try:
+            leaves = jax.tree.leaves(jax.tree.broadcast(prefix, numbered))
+        except ValueError:
+            try:
+                leaves = list(map(as_array, self.state_tree.flatten_up_to(prefix)))
+            except (ValueError, TypeError):
+                leaves = []
+        if len(leaves) != self.state_tree.num_leaves or not all(is_number(x) for x in leaves):
+            raise ValueError(
+                f"{what} must be a number or a tree prefix of y0, but its structure is "
+                f"{jax.tree.structure(prefix)} and y0's is {self.state_tree}."
+            )
+        return leaves
 
     def spread(self, prefix: PyTree, what: str) -> Ranks:
         """A real number for each entry of the ranks, up to broadcasting, from a tree prefix of the state."""
         if jax.tree_util.treedef_is_leaf(jax.tree.structure(prefix)) and np.ndim(prefix) == 0:
             orders = [len(self.variables[group.parts[0][0]].leaves) for group in self._groups]
             return tuple((self.scalar(prefix, what),) * order for order in orders)
-        try:
-            numbered = jax.tree.unflatten(self.state_tree, range(self.state_tree.num_leaves))
-            leaves = jax.tree.leaves(jax.tree.broadcast(prefix, numbered))
-        except ValueError:
-            raise ValueError(
-                f"{what} must be a number or a tree prefix of y0, but its structure is "
-                f"{jax.tree.structure(prefix)} and y0's is {self.state_tree}."
-            ) from None
+        leaves = self._broadcast(prefix, what)
         for variable in self.variables:
             for i in variable.leaves:
                 if np.shape(leaves[i]) not in ((), variable.shape):
@@ -147,7 +171,11 @@ class Layout:
 
     def scalar(self, value: Any, what: str) -> Array:
         """A real number in the layout's precision."""
-        if not hasattr(value, "dtype") or np.ndim(value) != 0 or jnp.iscomplexobj(value):
+        if (
+            not (hasattr(value, "dtype") or isinstance(value, float))
+            or np.ndim(value) != 0
+            or jnp.iscomplexobj(value)
+        ):
             found = jax.typeof(value).str_short() if hasattr(value, "dtype") else repr(value)
             raise ValueError(f"{what} must be one real number, but it is {found}. Use jax.vmap for several.")
         return self.cast(value)

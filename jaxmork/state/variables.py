@@ -88,21 +88,23 @@ def check_slope(returned: PyTree, variables: tuple[Variable, ...], wanted: Any) 
     return leaves
 
 
-class _Shown(str):
+class Shown(str):
+    """Text that prints without quotes inside a tree."""
+
     __repr__ = str.__str__
 
 
 def _mismatch(returned: PyTree, variables: tuple[Variable, ...], tree: Any) -> str:
     if returned is None:
         return "f returned None. Does it lack a return statement?"
-    wanted = jax.tree.unflatten(tree, [_Shown(f"array{variable.shape}") for variable in variables])
-    shown = jax.tree.map(lambda x: _Shown(f"array{np.shape(x)}"), returned)
+    wanted = jax.tree.unflatten(tree, [Shown(f"array{variable.shape}") for variable in variables])
+    shown = jax.tree.map(lambda x: Shown(f"array{np.shape(x)}"), returned)
     found = f"f returned {shown!r}, but y0 calls for {wanted!r}. "
     if any(len(variable.leaves) > 1 for variable in variables):
         return (
             found + "For each Jet return only its next derivative. A list in a Jet is a tree, not an array."
         )
-    if isinstance(wanted, tuple | list) and isinstance(shown, _Shown):
+    if isinstance(wanted, tuple | list) and isinstance(shown, Shown):
         return found + (
             f"y0 is a {type(wanted).__name__} of {len(wanted)} first-order variables. For an equation of "
             "higher order pass y0=Jet(x, v); for a vector pass y0=jnp.array([...])."

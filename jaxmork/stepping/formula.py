@@ -3,8 +3,7 @@
 Y[j,N] = Σ_K w̃[N,K,j] h^(N−K) y[K]  +  h^N/N! Σ_i w[N,j,i] F_i,      F_i = f(t + τ_i h, Y[i])
 """
 
-from collections.abc import Sequence
-from functools import cache
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import jax
@@ -43,17 +42,19 @@ class StageFormula:
         self.result_row, self.error_row = len(self.rows.nodes), len(self.rows.nodes) + 1
         self.powers = {k: interval.h**k for k in range(len(self.rows.main) + 1)}
         # Rows share these two, which leaves reverse mode one sum over ranks where it would have many.
-        self.power = cache(self._power)
+        self._powers: dict[Hashable, Array] = {}
         self._broadcasts: dict[tuple[int, int], Array] = {}
 
     def once(self, tree: Any) -> Any:
         # Recomputation grows with the square of the number of stages. Up to four, it is the lesser cost.
         return once(tree) if len(self.plan.computed) > 4 or self.plan.implicit else tree
 
-    def _power(self, ranks: tuple[int, ...], k: int, ndim: int) -> Array:
+    def power(self, ranks: tuple[int, ...], k: int, ndim: int) -> Array:
         """`h^(N − k)` for these ranks, to multiply arrays of `ndim` axes for each."""
         powers = [self.powers[max(rank - k, 0)] for rank in ranks]
-        return powers[0] if len(ranks) == 1 else stack(powers).reshape((-1,) + (1,) * ndim)
+        if len(ranks) > 1 and (ranks, k, ndim) not in self._powers:
+            self._powers[ranks, k, ndim] = stack(powers).reshape((-1,) + (1,) * ndim)
+        return self._powers[ranks, k, ndim] if len(ranks) > 1 else powers[0]
 
     def _for_each_rank(self, x: Array, count: int) -> Array:
         if count > 1 and (id(x), count) not in self._broadcasts:

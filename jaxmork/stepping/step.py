@@ -9,12 +9,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, PyTree, ScalarLike
 
 from ..problem.field import trace_field
-from ..state.layout import Layout
+from ..problem.user_functions import trace_problem
 from ..state.vectors import all_finite
 from ..tableau.infinite import AnyMethod
+from ..tracing.modes import compiling
 from ..tracing.sharding import vary, varying_axes
+from ..tracing.static import Static, bounded_jit, thaw
+from .arguments import freeze_method, freeze_solver, freeze_state
 from .assembly import assemble
-from .compilation import freeze, freeze_method, freeze_solver, freeze_state, thaw
 from .formula import StageFormula
 from .implicit.solvers import StageSolver
 from .protocol import Interval
@@ -38,12 +40,12 @@ class Step(eqx.Module):
     num_evals: Int[Array, ""]
 
 
-@jax.jit
+@bounded_jit
 def _step(frozen: Any) -> Step:
-    f, t, state, h, args, method, solver = thaw(vary(frozen, varying_axes(frozen)))
-    layout = Layout.of(state)
-    t, h = layout.scalar(t, "t"), layout.scalar(h, "h")
-    field, layout, y = trace_field(f, args, layout, t, state)
+    f, axes, others = frozen
+    layout, t, state, h, method, solver = thaw(vary(others, axes.value))
+    t, h, y = layout.scalar(t, "t"), layout.scalar(h, "h"), layout.to_ranks(state)
+    field = trace_field(f, layout, t, y)
     stepper: Any = assemble(method, solver, field, layout, y).stepper
     interval = Interval(t, h)
     attempt = stepper.attempt(field, interval, y, None, stepper.init(field, t, y), None, None, None)
@@ -87,12 +89,13 @@ def step(
     Returns:
         A `Step`. A failure does not raise: `success` is false and `y` is NaN.
     """
-    return _step(
-        (
-            freeze(f, floats=False),
+    with compiling():
+        closure, tracer = trace_problem(f, y, args, varying_axes((f, t, y, h, args, method)))
+        layout = tracer.layout
+        others = (
+            Static(layout),
             *freeze_state((t, y, h)),
-            freeze(args),
-            freeze_method(method),
+            freeze_method(method, layout.order),
             freeze_solver(stage_solver),
         )
-    )
+        return _step((closure, Static(tracer.axes), others))

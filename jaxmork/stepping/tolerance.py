@@ -1,5 +1,6 @@
 """The norm in which errors are measured."""
 
+from collections.abc import Sequence
 from functools import reduce
 from typing import NamedTuple
 
@@ -36,3 +37,7 @@ class Tolerance(NamedTuple):
         terms = jax.tree.map(term, error, self.scale(y0, y1))
         totals = [sum(column[1:], column[0]).sum() for column in terms]
         return sum(totals[1:], totals[0]) * (1 / sum(x.size for x in jax.tree.leaves(error)))
+
+    def worst(self, errors: Sequence[Ranks], y0: Ranks, y1: Ranks) -> Float[Array, ""]:
+        """The largest mean square of several estimates."""
+        return reduce(jnp.maximum, [self.mean_square(error, y0, y1) for error in errors])

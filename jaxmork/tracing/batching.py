@@ -1,12 +1,13 @@
 """Values that the members of a `vmap` share."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
-from jaxtyping import Array, Shaped
+from jaxtyping import Array, PyTree, Shaped
 
 _batch_max_p = Primitive("batch_max")
 _batch_max_p.def_impl(lambda x: x)
@@ -23,21 +24,23 @@ def batch_max(x: Shaped[Array, ""]) -> Shaped[Array, ""]:
     return _batch_max_p.bind(x)
 
 
-def _map_with_others(axis: Any, operands: Sequence[Array], dims: Sequence[int | None]) -> tuple[Array, Any]:
-    if all(dim is None for dim in dims):
-        return _mapped_with_p.bind(*operands), None
+def _map_with_others(
+    axis: Any, operands: Sequence[Array], dims: Sequence[int | None], *, names: frozenset[Hashable]
+) -> tuple[Array, Any]:
+    if all(dim is None for dim in dims) and axis.name not in names:
+        return _mapped_with_p.bind(*operands, names=names), None
     mapped = batching.bdim_at_front(operands[0], dims[0], axis.size, axis.explicit_mesh_axis)
-    return _mapped_with_p.bind(mapped, *operands[1:]), 0
+    return _mapped_with_p.bind(mapped, *operands[1:], names=names), 0
 
 
 _mapped_with_p = Primitive("mapped_with")
-_mapped_with_p.def_impl(lambda x, *_: x)
-_mapped_with_p.def_abstract_eval(lambda x, *_: x)
-mlir.register_lowering(_mapped_with_p, lambda _, x, *others: [x])
+_mapped_with_p.def_impl(lambda x, *_, names: x)
+_mapped_with_p.def_abstract_eval(lambda x, *_, names: x)
+mlir.register_lowering(_mapped_with_p, lambda _, x, *others, names: [x])
 batching.fancy_primitive_batchers[_mapped_with_p] = _map_with_others
 
 
-def mapped_with(values: list[Array], others: Sequence[Array]) -> list[Array]:
-    """`values`, batched by every `vmap` that batches one of `others`. This has no derivative."""
-    witness = _mapped_with_p.bind(jnp.array(False), *others)
-    return [_mapped_with_p.bind(value, witness) for value in values]
+def mapped_with(tree: PyTree, others: Sequence[Array], names: frozenset[Hashable]) -> PyTree:
+    """`tree`, batched by every `vmap` that batches one of `others` or is named. This has no derivative."""
+    witness = _mapped_with_p.bind(jnp.array(False), *others, names=names)
+    return jax.tree.map(lambda x: _mapped_with_p.bind(x, witness, names=frozenset()), tree)

@@ -71,3 +71,13 @@ class Packing(NamedTuple):
 
 def _stored(dtype: np.dtype) -> str:
     return "int32" if dtype == np.bool_ else dtype.name
+
+
+def sliced(array: Array, index: Int[Array, ""], size: int) -> Array:
+    """`array[index : index + size]`. An array of that size needs no index, which saves a gather."""
+    if len(array) == size:
+        return array
+    if jax.typeof(index).sharding.mesh.explicit_axes:
+        # JAX cannot gather from an unmapped array at explicitly sharded indices. XLA drops this select.
+        array = jnp.where(index >= 0, array, array)
+    return lax.dynamic_slice_in_dim(array, index, size, allow_negative_indices=False)

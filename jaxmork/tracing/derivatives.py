@@ -6,30 +6,38 @@ derivative of `P` is then the multilinear form
 
     T(x; c, u_1, …, u_k) = c · D^k P(x)[u_1, …, u_k]
 
-with one slot left open. If that is `c`, it is `k` forward derivatives of `P`; if it is a `u`, it is `k − 1`
-forward derivatives of the pullback, since `T` is symmetric in the `u`. One primitive stands for `T`.
-Differentiating it adds a slot, and transposing it changes which slot is open.
+with one argument left open. If that is `c`, it is `k` forward derivatives of `P`; if it is a `u`, it is
+`k − 1` forward derivatives of the pullback, since `T` is symmetric in the `u`. One primitive stands for `T`.
+Differentiating it adds a direction `u`, and transposing it changes which argument is open.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import compress, islice
+from itertools import compress
 from typing import Any, NamedTuple, Protocol
 
 import jax
-import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive, unmapped_aval
 from jax.interpreters import ad, batching, mlir
-from jaxtyping import Array, Bool, PyTree
+from jaxtyping import Array, PyTree
 
-from .arrays import along, every
+from .arrays import total
 from .batching import mapped_with
+from .effects import run_silently
 from .sharding import on_one_mesh
 
 Arrays = list[Array]
 Mask = tuple[bool, ...]
+"""A flag for each leaf of `x`."""
+
+
+class Differentiation(NamedTuple):
+    """Which derivatives of a program are being taken. It may choose its steps to suit them."""
+
+    moving: Mask
+    order: int
 
 
 class Run(NamedTuple):
@@ -39,21 +47,35 @@ class Run(NamedTuple):
     first derivative may use them.
     """
 
-    y: Arrays
-    aux: PyTree
-    guide: Arrays
-    tape: Arrays
+    y: PyTree
+    aux: PyTree = None
+    guide: PyTree = None
+    tape: PyTree = None
 
 
 class Program(Protocol):
-    def run(self, x: Arrays, record: bool) -> Run:
-        """Compute the outputs; and the guide and the tape if `record`."""
+    """A function of a tree of arrays `x`."""
 
-    def push(self, x: Arrays, guide: Arrays) -> Arrays:
+    @property
+    def axis_names(self) -> frozenset[Hashable]:
+        """The mapped axes that it refers to by name."""
+
+    def run(self, x: PyTree, taking: Differentiation | None) -> Run:
+        """Compute the outputs; and the guide and the tape if a derivative is being taken."""
+
+    def push(self, x: PyTree, guide: PyTree, taking: Differentiation) -> PyTree:
         """Compute `y` again, to be differentiated forwards."""
 
-    def pull(self, x: Arrays, guide: Arrays, tape: Arrays | None, cotangent: Arrays, wanted: Mask) -> Arrays:
-        """The cotangents of the wanted inputs."""
+    def pull(
+        self,
+        x: PyTree,
+        guide: PyTree,
+        tape: PyTree,
+        cotangent: PyTree,
+        wanted: PyTree,
+        taking: Differentiation,
+    ) -> PyTree:
+        """The cotangent of `x`, with `None` wherever the flags in `wanted` are false."""
 
 
 def merge(values: Sequence[Any], mask: Mask, replacements: Iterable[Any]) -> list[Any]:
@@ -62,35 +84,53 @@ def merge(values: Sequence[Any], mask: Mask, replacements: Iterable[Any]) -> lis
     return [next(remaining) if flag else value for value, flag in zip(values, mask, strict=True)]
 
 
+class _Point(NamedTuple):
+    """Where the derivative is taken."""
+
+    x: PyTree
+    guide: PyTree
+    tape: PyTree
+
+
+class _Operands(NamedTuple):
+    point: _Point
+    cotangent: Arrays | None
+    """`c`, or `None` if it is open."""
+    directions: tuple[Arrays, ...]
+    """Each `u` that is given, for the leaves of `x` that it moves."""
+
+
 @dataclass(frozen=True)
 class _Form:
-    """The operands are `x`, the guide, the tape, `c` unless it is open, then each given `u`."""
+    """All that is static of one use of `T`."""
 
     program: Program
-    counts: tuple[int, int, int]
-    outputs: int
-    given: tuple[Mask, ...]
+    y_tree: Any
+    masks: tuple[Mask, ...]
+    """The leaves of `x` that each given direction moves."""
     wanted: Mask | None
-    """The inputs that the open `u` covers. `None` if `c` is open."""
+    """Those that the open direction covers. `None` if `c` is open."""
     avals: tuple[Any, ...]
-    batches: tuple[Mask, ...] = ()
-    """For each `vmap`, innermost first: which operands before the slots it maps. It maps all slots."""
+    """The types of the results."""
+    batches: tuple[tuple[Hashable, PyTree], ...] = ()
+    """For each `vmap`, innermost first: its name, and which leaves of the point it maps. It maps the rest."""
 
-    def split(self, operands: Sequence[Any]) -> tuple[list[Any], list[list[Any]]]:
-        remaining = iter(operands)
-        sizes = [self.outputs] * (self.wanted is not None) + [sum(mask) for mask in self.given]
-        return list(islice(remaining, sum(self.counts))), [list(islice(remaining, size)) for size in sizes]
+    @property
+    def taking(self) -> Differentiation:
+        masks = self.masks if self.wanted is None else (*self.masks, self.wanted)
+        return Differentiation(tuple(map(any, zip(*masks, strict=True))), len(masks))
 
-    def bind(self, fixed: Sequence[Any], slots: Sequence[Sequence[Any]]) -> Arrays:
-        return _form_p.bind(*fixed, *(x for slot in slots for x in slot), form=self)
+    def bind(self, operands: _Operands) -> Arrays:
+        leaves, tree = jax.tree.flatten(operands)
+        return _form_p.bind(*leaves, form=self, tree=tree)
 
     def mapped(
         self, function: Callable[[Arrays, Any], Arrays], mask: Mask
     ) -> Callable[[Arrays, Any], Arrays]:
-        for flags in self.batches:
-            function = jax.vmap(
-                function, in_axes=([0 if flag else None for flag in compress(flags, mask)], 0)
-            )
+        """Map a function of the masked leaves of the point, and of something that every `vmap` maps."""
+        for name, flags in self.batches:
+            axes = [0 if flag else None for flag in compress(flags, mask)]
+            function = jax.vmap(function, in_axes=(axes, 0), axis_name=name)
         return function
 
 
@@ -102,81 +142,103 @@ def _along(function: Callable[[Arrays], Arrays], mask: Mask, direction: Arrays) 
     return derivative
 
 
-def _compute(*operands: Array, form: _Form) -> Arrays:
-    def member(fixed: Arrays, slots: list[Arrays]) -> Arrays:
-        remaining = iter(fixed)
-        x, guide, tape = (list(islice(remaining, count)) for count in form.counts)
-        function: Callable[[Arrays], Arrays]
-        if form.wanted is None:
-            function = partial(form.program.push, guide=guide)
-        else:
-            recorded = None if form.given else tape
-            function = partial(
-                form.program.pull, guide=guide, tape=recorded, cotangent=slots[0], wanted=form.wanted
-            )
-        for mask, direction in zip(form.given, slots[form.wanted is not None :], strict=True):
-            function = _along(function, mask, direction)
-        return function(x)
+def _evaluate(form: _Form, operands: _Operands) -> Arrays:
+    """`T` for one member of a batch."""
+    (x, guide, tape), cotangent, directions = operands
+    leaves, x_tree = jax.tree.flatten(x)
 
-    return form.mapped(member, (True,) * sum(form.counts))(*form.split(operands))
+    def base(leaves: Arrays) -> Arrays:
+        x = jax.tree.unflatten(x_tree, leaves)
+        if cotangent is None or form.wanted is None:
+            return jax.tree.leaves(form.program.push(x, guide, form.taking))
+        y_bar, wanted = jax.tree.unflatten(form.y_tree, cotangent), jax.tree.unflatten(x_tree, form.wanted)
+        return jax.tree.leaves(
+            form.program.pull(x, guide, None if directions else tape, y_bar, wanted, form.taking)
+        )
+
+    function: Callable[[Arrays], Arrays] = base
+    for mask, direction in zip(form.masks, directions, strict=True):
+        function = _along(function, mask, direction)
+    return function(leaves)
 
 
-def _is_moving(tangent: Any) -> bool:
+def _compute(*leaves: Array, form: _Form, tree: Any) -> Arrays:
+    point, *linear = jax.tree.unflatten(tree, leaves)
+    fixed, point_tree = jax.tree.flatten(point)
+
+    def member(fixed: Arrays, linear: Any) -> Arrays:
+        return _evaluate(form, _Operands(jax.tree.unflatten(point_tree, fixed), *linear))
+
+    return run_silently(form.mapped(member, (True,) * len(fixed)), fixed, linear)
+
+
+def is_moving(tangent: Any) -> bool:
     return not isinstance(tangent, ad.Zero | SymbolicZero) and tangent.dtype != jax.dtypes.float0
 
 
-def _jvp(primals: Sequence[Array], tangents: Sequence[Any], *, form: _Form) -> tuple[Arrays, list[Any]]:
-    (fixed, slots), (fixed_dot, slots_dot) = form.split(primals), form.split(tangents)
-    terms = [
-        form.bind(fixed, [*slots[:i], list(map(ad.instantiate_zeros, moved)), *slots[i + 1 :]])
-        for i, moved in enumerate(slots_dot)
-        if any(map(_is_moving, moved))
-    ]
-    mask = tuple(map(_is_moving, fixed_dot[: form.counts[0]]))
-    if any(mask):
-        direction = form.mapped(lambda u, _: u, mask)(list(compress(fixed_dot, mask)), slots[0][0])
-        terms.append(replace(form, given=(*form.given, mask)).bind(fixed, [*slots, direction]))
-    totals = [sum(parts[1:], parts[0]) for parts in zip(*terms, strict=True)]
-    return form.bind(fixed, slots), totals or [ad.Zero(aval) for aval in form.avals]
+def _jvp(
+    leaves: Sequence[Array], tangents: Sequence[Any], *, form: _Form, tree: Any
+) -> tuple[Arrays, list[Any]]:
+    """`T` is linear in `c` and in each `u`, and a change of `x` is one more direction."""
+    operands, moved = jax.tree.unflatten(tree, leaves), jax.tree.unflatten(tree, tangents)
+    terms = []
+    if any(map(is_moving, moved.cotangent or ())):
+        terms.append(form.bind(operands._replace(cotangent=list(map(ad.instantiate_zeros, moved.cotangent)))))
+    for i, direction in enumerate(moved.directions):
+        if any(map(is_moving, direction)):
+            directions = list(operands.directions)
+            directions[i] = list(map(ad.instantiate_zeros, direction))
+            terms.append(form.bind(operands._replace(directions=tuple(directions))))
+    x_dot = tangents[: len(form.taking.moving)]
+    if any(mask := tuple(map(is_moving, x_dot))):
+        direction = form.mapped(lambda u, _: u, mask)(list(compress(x_dot, mask)), leaves[-1])
+        longer = replace(form, masks=(*form.masks, mask))
+        terms.append(longer.bind(operands._replace(directions=(*operands.directions, direction))))
+    totals = [total(parts) for parts in zip(*terms, strict=True)]
+    return form.bind(operands), totals or [ad.Zero(aval) for aval in form.avals]
 
 
-def _transpose(cotangents: Sequence[Any], *operands: Any, form: _Form) -> list[Any]:
-    fixed, slots = form.split(operands)
-    (index,) = (i for i, slot in enumerate(slots) if any(map(ad.is_undefined_primal, slot)))
-    # The open slot is filled with the cotangent, and the slot that was linear is opened.
-    masks: list[Mask | None] = [None] * (form.wanted is not None) + list(form.given)
-    filled = [pair for i, pair in enumerate(zip(masks, slots, strict=True)) if i != index]
-    filled.append((form.wanted, list(map(ad.instantiate_zeros, cotangents))))
-    filled.sort(key=lambda pair: pair[0] is not None)
-    avals = [x.aval if ad.is_undefined_primal(x) else jax.typeof(x) for x in slots[index]]
-    given = tuple(mask for mask, _ in filled if mask is not None)
-    opened = replace(form, given=given, wanted=masks[index], avals=tuple(avals))
-    found = iter(opened.bind(fixed, [slot for _, slot in filled]))
-    results = [next(found) if i == index else None for i, slot in enumerate(slots) for _ in slot]
-    padded = zip([None] * len(fixed) + results, operands, strict=True)
-    return [result if ad.is_undefined_primal(x) else None for result, x in padded]
+def _transpose(results_bar: Sequence[Any], *leaves: Any, form: _Form, tree: Any) -> list[Any]:
+    """Fill the open argument with `results_bar`, and open the one that is being solved for."""
+    point, cotangent, directions = jax.tree.unflatten(tree, leaves)
+    given = list(zip(form.masks, directions, strict=True))
+    if form.wanted is None:
+        cotangent = list(map(ad.instantiate_zeros, results_bar))
+    else:
+        given.append((form.wanted, list(map(ad.instantiate_zeros, results_bar))))
+    index = next((i for i, (_, u) in enumerate(given) if any(map(ad.is_undefined_primal, u))), None)
+    if index is None:
+        wanted, unknown, cotangent = None, cotangent, None
+    else:
+        wanted, unknown = given.pop(index)
+    avals = tuple(x.aval if ad.is_undefined_primal(x) else jax.typeof(x) for x in unknown)
+    opened = replace(form, masks=tuple(mask for mask, _ in given), wanted=wanted, avals=avals)
+    found = opened.bind(_Operands(point, cotangent, tuple(u for _, u in given)))
+    linear = (result for result, x in zip(found, unknown, strict=True) if ad.is_undefined_primal(x))
+    return [next(linear) if ad.is_undefined_primal(x) else None for x in leaves]
 
 
 def _batch(
-    axis: Any, operands: Sequence[Array], dims: Sequence[Any], *, form: _Form
+    axis: Any, leaves: Sequence[Array], dims: Sequence[Any], *, form: _Form, tree: Any
 ) -> tuple[Arrays, list[Any]]:
-    if all(dim is None for dim in dims):
-        return _form_p.bind(*operands, form=form), [None] * len(form.avals)
-    count = sum(form.counts)
+    named = axis.name in form.program.axis_names
+    if all(dim is None for dim in dims) and not named:
+        return _form_p.bind(*leaves, form=form, tree=tree), [None] * len(form.avals)
+    count = tree.children()[0].num_leaves
     moved = [
         x if i < count and dim is None else batching.bdim_at_front(x, dim, axis.size, axis.explicit_mesh_axis)
-        for i, (x, dim) in enumerate(zip(operands, dims, strict=True))
+        for i, (x, dim) in enumerate(zip(leaves, dims, strict=True))
     ]
     avals = tuple(unmapped_aval(axis.size, 0, aval, axis.explicit_mesh_axis) for aval in form.avals)
-    flags = tuple(dim is not None for dim in dims[:count])
-    batched = replace(form, avals=avals, batches=(*form.batches, flags))
-    return _form_p.bind(*moved, form=batched), [0] * len(avals)
+    batch = (axis.name if named else None, tuple(dim is not None for dim in dims[:count]))
+    batched = replace(form, avals=avals, batches=(*form.batches, batch))
+    return _form_p.bind(*moved, form=batched, tree=tree), [0] * len(avals)
 
 
 _form_p = Primitive("loop_derivative")
 _form_p.multiple_results = True
 _form_p.def_impl(_compute)
-_form_p.def_abstract_eval(lambda *_, form: list(form.avals))
+_form_p.def_abstract_eval(lambda *_, form, tree: list(form.avals))
 mlir.register_lowering(_form_p, mlir.lower_fun(_compute, multiple_results=True))
 ad.primitive_jvps[_form_p] = _jvp
 ad.primitive_transposes[_form_p] = _transpose
@@ -184,10 +246,10 @@ batching.fancy_primitive_batchers[_form_p] = _batch
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _run(program: Program, record: bool, x: Arrays) -> Run:
-    run = program.run(x, record)
+def _run(program: Program, taking: Differentiation | None, x: PyTree) -> Run:
+    run = program.run(x, taking)
     # `vmap` batches every derivative if it batches any input, and JAX needs the values batched alike.
-    return run._replace(y=mapped_with(run.y, x))
+    return run._replace(y=mapped_with(run.y, jax.tree.leaves(x), program.axis_names))
 
 
 def _zero(x: Array) -> SymbolicZero:
@@ -196,77 +258,24 @@ def _zero(x: Array) -> SymbolicZero:
 
 @partial(_run.defjvp, symbolic_zeros=True)
 def _run_jvp(
-    program: Program, record: bool, primals: tuple[Arrays], tangents: tuple[list[Any]]
+    program: Program, taking: Differentiation | None, primals: tuple[PyTree], tangents: tuple[PyTree]
 ) -> tuple[Run, Run]:
-    (x,), (x_dot,) = primals, tangents
-    run = _run(program, True, x)
-    mask = tuple(map(_is_moving, x_dot))
-    result = run if record else run._replace(guide=[], tape=[])
+    (x,), x_dot = primals, jax.tree.leaves(tangents)
+    mask = tuple(map(is_moving, x_dot))
+    own = Differentiation(mask, 1) if any(mask) else None
+    # Inside a higher derivative the run already serves another first one, and must stay as it is.
+    run = _run(program, taking or own, x)
+    result = run if taking else Run(run.y, run.aux)
     result_dot = jax.tree.map(_zero, result)
-    if not any(mask):
+    if own is None:
         return result, result_dot
-    avals = tuple(jax.typeof(y).to_tangent_aval() for y in run.y)
-    form = _Form(program, (len(x), len(run.guide), len(run.tape)), len(avals), (mask,), None, avals)
-    return result, result_dot._replace(
-        y=form.bind([*x, *run.guide, *run.tape], [list(compress(x_dot, mask))])
-    )
+    y, y_tree = jax.tree.flatten(run.y)
+    form = _Form(program, y_tree, (mask,), None, tuple(jax.typeof(leaf).to_tangent_aval() for leaf in y))
+    point = _Point(x, run.guide, run.tape if taking in (None, own) else None)
+    y_dot = form.bind(_Operands(point, None, (list(compress(x_dot, mask)),)))
+    return result, result_dot._replace(y=jax.tree.unflatten(y_tree, y_dot))
 
 
-def run_differentiably(program: Program, x: Arrays) -> tuple[Arrays, PyTree]:
+def run_differentiably(program: Program, x: PyTree) -> tuple[PyTree, PyTree]:
     """The program's differentiable outputs, and the others."""
-    return _run(program, False, x)[:2]
-
-
-@dataclass(eq=False)
-class _Guard:
-    function: Callable[..., PyTree]
-    inputs: Any
-    outputs: Any = None
-
-    def run(self, x: Arrays, record: bool) -> Run:
-        return Run(self.push(x, []), None, [], [])
-
-    def push(self, x: Arrays, guide: Arrays) -> Arrays:
-        y, self.outputs = jax.tree.flatten(self.function(*jax.tree.unflatten(self.inputs, x)))
-        return y
-
-    def pull(self, x: Arrays, guide: Arrays, tape: Arrays | None, cotangent: Arrays, wanted: Mask) -> Arrays:
-        (found,) = jax.vjp(lambda moved: self.push(merge(x, wanted, moved), []), list(compress(x, wanted)))[
-            1
-        ](cotangent)
-        unused = every((part == 0).all() for part in cotangent)
-        return [jnp.where(unused & jnp.isnan(part), 0, part) for part in found]
-
-
-def guarded(function: Callable[..., PyTree], *inputs: PyTree) -> PyTree:
-    """`function(*inputs)`, whose pullback of zero is zero even where its derivative is NaN."""
-    x, tree = jax.tree.flatten(on_one_mesh(inputs))
-    guard = _Guard(function, tree)
-    y = _run(guard, False, x).y
-    return jax.tree.unflatten(guard.outputs, y)
-
-
-class _Spoil:
-    """`x[0]` times the factor `x[1]`, which is 1 or NaN. A cotangent of exactly zero stays zero."""
-
-    def run(self, x: Arrays, record: bool) -> Run:
-        return Run(self.push(x, []), None, [], [])
-
-    def push(self, x: Arrays, guide: Arrays) -> Arrays:
-        return [x[1] * x[0]]
-
-    def pull(self, x: Arrays, guide: Arrays, tape: Arrays | None, cotangent: Arrays, wanted: Mask) -> Arrays:
-        return [jnp.where(cotangent[0] == 0, 1, x[1]) * cotangent[0]]
-
-
-_SPOIL = _Spoil()
-
-
-def spoil(tree: PyTree, bad: Bool[Array, " *leading"]) -> PyTree:
-    """NaN where `bad`, in the values and in any derivative that uses them; other derivatives are unharmed."""
-
-    def leaf(x: Array) -> Array:
-        factor = jnp.where(bad, jnp.nan, 1).astype(x.dtype)
-        return _run(_SPOIL, False, on_one_mesh([x, along(factor, x)])).y[0]
-
-    return jax.tree.map(leaf, tree)
+    return _run(program, None, on_one_mesh(x))[:2]

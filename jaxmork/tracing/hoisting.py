@@ -9,7 +9,9 @@ from contextlib import nullcontext
 from typing import Any
 
 import jax
-from jax.extend.core import Jaxpr, Literal, set_current_trace, take_current_trace
+from jax.extend.core import Literal, set_current_trace, take_current_trace
+
+from .jaxprs import run_equation
 
 Value = tuple[Any, bool]
 """A value, and whether it depends on constants only."""
@@ -27,20 +29,11 @@ def _evaluate(closed: Any, arguments: list[Value], outside: Any) -> list[Value]:
         if equation.primitive.name == "jit":
             results = _evaluate(equation.params["jaxpr"], list(map(read, equation.invars)), outside)
         else:
-            inputs = list(dict.fromkeys(atom for atom in equation.invars if not isinstance(atom, Literal)))
-            constant = all(values[atom][1] for atom in inputs) and not equation.effects
-            alone = Jaxpr(
-                [],
-                inputs,
-                equation.outvars,
-                [equation],
-                equation.effects,
-                jaxpr.debug_info.with_unknown_names(),
-            )
+            inputs = list(map(read, equation.invars))
+            constant = all(flag for _, flag in inputs) and not equation.effects
             with set_current_trace(outside) if constant else nullcontext():
-                results = [
-                    (x, constant) for x in jax.core.eval_jaxpr(alone, [], *(values[a][0] for a in inputs))
-                ]
+                found = run_equation(equation, [x for x, _ in inputs], jaxpr.debug_info)
+            results = [(x, constant) for x in found]
         values |= dict(zip(equation.outvars, results, strict=True))
     return list(map(read, jaxpr.outvars))
 

@@ -13,7 +13,7 @@ T = TypeVar("T")
 
 def varying_axes(tree: PyTree) -> frozenset[Any]:
     """The `shard_map` axes along which any leaf differs between devices."""
-    return frozenset().union(*(jax.typeof(x).mat.varying for x in jax.tree.leaves(tree)))
+    return frozenset().union(*(jax.typeof(x).mat.varying for x in jax.tree.leaves(tree) if is_traced(x)))
 
 
 def vary(tree: T, axes: frozenset[Any]) -> T:
@@ -26,11 +26,6 @@ def vary(tree: T, axes: frozenset[Any]) -> T:
     return jax.tree.map(cast, tree) if axes else tree
 
 
-def vary_arrays(tree: PyTree, axes: frozenset[Any]) -> PyTree:
-    """`vary` for a tree that also holds things other than arrays."""
-    return jax.tree.map(lambda x: vary(x, axes) if is_traced(x) else x, tree)
-
-
 def on_one_mesh(tree: T) -> T:
     """Give constants the explicit mesh of the other leaves, or `vmap` cannot batch them in a loop."""
     meshes = [jax.typeof(x).sharding.mesh for x in jax.tree.leaves(tree)] + [jax.sharding.get_abstract_mesh()]
@@ -40,4 +35,12 @@ def on_one_mesh(tree: T) -> T:
     replicated = jax.sharding.NamedSharding(mesh, jax.sharding.PartitionSpec())
     return jax.tree.map(
         lambda x: jax.reshard(x, replicated) if jax.typeof(x).sharding.mesh.empty else x, tree
+    )
+
+
+def is_on_mesh(tree: PyTree) -> bool:
+    """Whether a mesh is set, or is part of the type of any leaf."""
+    arrays = (x for x in jax.tree.leaves(tree) if isinstance(x, jax.Array))
+    return not (
+        jax.sharding.get_abstract_mesh().empty and all(jax.typeof(x).sharding.mesh.empty for x in arrays)
     )

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxmork as jm
-from tests.support import TIGHT, close, decay, method, pendulum, spring
+from tests.support import CHEAP, TIGHT, TSIT5, close, decay, method, pendulum, spring
 
 
 def test_backward_time():
@@ -92,18 +92,6 @@ def test_a_purely_relative_or_absolute_tolerance():
         )
 
 
-def test_other_python_floats_need_no_other_compilation():
-    traces = []
-
-    def f(t, y, args):
-        traces.append(1)
-        return -args["k"] * y[0]
-
-    for i in range(10):
-        jm.solve(f, (0, 1.0 + i), jm.Jet(1.0 + i, 0), {"k": 1.0 + i}, rtol=10.0 ** -(3 + i))
-    assert len(traces) == 1
-
-
 def test_progress_shows_a_bar_and_otherwise_compiles_to_nothing(capsys):
     def end(rate, progress):
         return jm.solve(decay, (0, 1), 1.0, rate, throw=False, progress=progress).y
@@ -127,3 +115,41 @@ def test_a_changed_attribute_or_closure_is_noticed():
     close([end(1.0), end(2.0), jax.grad(end)(2.0)], [np.exp(-1), np.exp(-2), -np.exp(-2)], 1e-8)
     scale = 0.5
     close(end(1.0), np.exp(-0.5), 1e-8)
+
+
+def test_time_is_as_fine_at_the_far_end_as_at_the_start():
+    t0, t1 = np.array([[1.0, 1e9, -1e9], [1e-12, 1e-6, -1e-6]])
+    solve = jax.vmap(lambda t0, t1: jm.solve(lambda t, y, _: 1 / t, (t0, t1), 0.0, ts=3 * t1[None], **CHEAP))
+    sol = solve(t0, t1)
+    close((sol.y, sol.ys[:, 0]), (np.log(t1 / t0), np.log(3 * t1 / t0)), 1e-9)
+
+
+def test_steps_finer_than_the_spacing_of_a_jump():
+    y = jm.solve(lambda t, y, _: (t > 1000) / y, (0, 1002), 1e-10, jumps=[1000], **CHEAP).y
+    close(y, 2.0, 1e-8)
+
+
+def test_each_component_has_its_own_rtol():
+    def error(rtol):
+        f, y0 = lambda t, y, _: jnp.array([1.0, 30.0]) * 1j * y, np.ones(2, complex)
+        return abs(jm.solve(f, (0, 3), y0, rtol=rtol, method=TSIT5).y[1] - np.exp(90j))
+
+    assert error([1e-4, 1e-10]) < 1e-8 < 1e-6 < error([1e-10, 1e-4])
+
+
+def test_next_step_lets_a_solve_go_on_at_its_pace():
+    def solve(t0, y0, first_step):
+        return jm.solve(spring, (t0, t0 + 5), y0, 1.0, first_step=first_step, ts="steps", method=TSIT5)
+
+    first = solve(0.0, jm.Jet(1.0, 0.0), 1e-6)
+    second = solve(first.t, first.y, first.next_step)
+    close(second.ts[1] - 5, first.next_step, 1e-12)
+    assert 0.7 < first.next_step / np.median(np.diff(second.ts)) < 1.3
+
+
+def test_lists_as_in_scipy():
+    matrix = np.array([[0.0, 1.0], [-1.0, 0.0]])
+    vector = jm.solve(lambda t, y, _: matrix @ y, (0, 1), [1, 0], atol=[1e-9, 1e-10], method=TSIT5).y
+    tree = jm.solve(lambda t, y, _: [y[1], -y[0]], (0, 1), [1, 0], atol=[1e-9, 1e-10], method=TSIT5).y
+    assert vector.shape == (2,) and isinstance(tree, list)
+    close((vector, tree), [np.cos(1), -np.sin(1)] * 2, 1e-7)

@@ -92,8 +92,9 @@ def test_second_derivatives_through_vmap_with_a_shared_parameter():
 
 
 @pytest.mark.parametrize("mode", MODES)
-def test_derivatives_are_those_of_the_steps_taken(mode):
+def test_uncontrolled_derivatives_are_those_of_the_plain_steps(mode):
     def solve(x, **options):
+        options["control_derivatives"] = False
         return jm.solve(pendulum, (0, 20), jm.Jet(x[0], 0.0), x[1], method=jm.methods.Tsit5(), **options)
 
     x = jnp.array([3.0, 0.1])
@@ -133,6 +134,7 @@ def test_adaptive_derivatives_of_the_method_and_of_a_module():
             (0, 2),
             jm.Jet(jnp.ones(2), jnp.zeros(2)),
             method=varied,
+            control_derivatives=False,
             **options,
         )
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxmork as jm
-from tests.support import CHEAP, TIGHT, close, spring
+from tests.support import CHEAP, EULER, TIGHT, TSIT5, close, spring
 
 
 def height(t, y, _):
@@ -134,3 +134,92 @@ def test_an_event_that_never_comes():
         jm.solve(
             constant, (0, np.inf), 1.0, 0.0, events=jm.Event(lambda t, y, _: y), method=jm.methods.Tsit5()
         )
+
+
+@pytest.mark.parametrize("options", [{}, {"steps": 1}])
+@pytest.mark.parametrize("boolean", [False, True])
+def test_a_narrow_event_in_a_long_step(boolean, options):
+    def hit(c, radius):
+        def near(t, y, _):
+            distance = jnp.hypot(y[0][0] - c, y[0][1] - 0.6)
+            return distance < radius if boolean else distance - radius
+
+        y0 = jm.Jet(jnp.zeros(2), jnp.array([1.0, 0.0]))
+        return jm.solve(
+            constant, (0, 1000), y0, jnp.zeros(2), events=jm.Event(near), method=TSIT5, **options
+        ).t
+
+    c, hits = np.random.default_rng(0).uniform(3, 997, 300), jax.jit(jax.vmap(hit, (0, None)))
+    for radius in (2, 0.6001):
+        close(hits(c, float(radius)), c - np.sqrt(radius**2 - 0.36), 1e-9)
+    assert (hits(c, 0.5999) == 1000).all()
+
+
+def test_terminal_may_count_the_hits():
+    sol = jm.solve(spring, (0, 20), jm.Jet(1.0, 0.0), 1.0, events=jm.Event(height, terminal=3), **CHEAP)
+    close((sol.t, sol.event_ts[0]), np.pi * np.array([2.5, 0.5, 1.5, 2.5]), 1e-8)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("condition", [lambda t, y, c: t - c, lambda t, y, c: jnp.exp(y[0]) - jnp.exp(c - 1)])
+def test_starting_again_from_a_hit_does_not_find_it_twice(condition, dtype):
+    @jax.jit
+    @jax.vmap
+    def solve(t0, y0, c):
+        sol = jm.solve(lambda t, y, _: -y[0], (t0, 1.55), y0, c, events=jm.Event(condition), method=TSIT5)
+        return sol.t, sol.y, sol.status
+
+    c = np.linspace(0.1, 1.5, 141, dtype=dtype)
+    t, y, status = solve(
+        0 * c - 1.5, jm.Jet(0 * c + np.sin(-1.5, dtype=dtype), 0 * c + np.cos(1.5, dtype=dtype)), c
+    )
+    assert (status == jm.Status.EVENT).all()
+    for factor in (1, -0.01):
+        later, _, _ = solve(t, jm.Jet(y[0], factor * y[1]), c)
+        assert (later > t + 1e-3).all()
+
+
+def test_a_steady_state_stops_the_solve_also_at_the_start():
+    def settle(s):
+        steady = jm.Event(lambda t, y, s: jnp.all(abs(s - y) < 1e-3) & ~(t < 0))
+        sol = jm.solve(lambda t, y, s: s - y, (0, jnp.inf), jnp.ones(2), s, events=steady, **CHEAP)
+        return sol.t, sol.stats["num_steps"]
+
+    (t, steps), slopes = jax.vmap(jax.value_and_grad(settle, has_aux=True))(
+        np.array([[0.9995, 1], [0.5, 0.8]])
+    )
+    close((t, slopes), ([0, np.log(500)], [[0, 0], [-2, 0]]), 1e-5)
+    assert steps[0] == 1
+
+
+def test_a_condition_with_no_slope_gives_no_derivative():
+    def hit(speed):
+        return jm.solve(
+            constant,
+            (0, 2),
+            0.0,
+            speed,
+            events=jm.Event(lambda t, y, _: jnp.floor(y) == 1),
+            steps=1,
+            method=EULER,
+        ).t
+
+    t, slope = jax.value_and_grad(hit)(2.0)
+    close(t, 0.5, 1e-14)
+    assert np.isnan(slope)
+
+
+def test_a_bare_function_is_an_event_as_in_scipy():
+    def rising(t, y, _):
+        return y[0]
+
+    rising.direction, rising.terminal = 1.0, True
+    sol = jm.solve(spring, (0, 20), jm.Jet(1.0, 0.0), 1.0, events=[rising, height], **CHEAP)
+    close((sol.t, sol.event_ts[1][:2]), np.pi * np.array([1.5, 0.5, 1.5]), 1e-8)
+
+
+def test_recording_hits_does_not_change_fixed_steps():
+    def solve(**options):
+        return jm.solve(spring, (0, 20), jm.Jet(1.0, 0.0), 1.0, steps=9, method=TSIT5, ts="steps", **options)
+
+    close(solve(events=height).ys, solve().ys, 1e-14)

@@ -6,7 +6,7 @@ import pytest
 
 import jaxmork as jm
 from examples.benchmarks import problems
-from tests.support import central_difference, close, decay, jacobian, method, pendulum, spring
+from tests.support import EULER, central_difference, close, decay, jacobian, method, pendulum, spring
 
 MORK4B = jm.methods.MORK4b()
 
@@ -175,3 +175,25 @@ def test_a_stage_solve_that_diverges_is_a_failure_with_its_time():
 def test_bad_steps_are_named(steps, message):
     with pytest.raises(ValueError, match=message):
         jm.solve(decay, (0, 1), 1.0, 1.0, method=MORK4B, steps=steps)
+
+
+@pytest.mark.parametrize(
+    ("t_span", "jumps", "expected"),
+    [
+        ((0, 1), [], [0, 0.3, 0.6, 0.9, 1]),
+        ((0, 0.9), [], [0, 0.3, 0.6, 0.9]),
+        ((1, 0.1), [], [1, 0.7, 0.4, 0.1]),
+        ((0, 1), [0.4, 0.9], [0, 0.3, 0.4, 0.6, 0.9, 1]),
+    ],
+)
+def test_steps_of_a_given_size(t_span, jumps, expected):
+    sol = jm.solve(decay, t_span, 1.0, 1.0, method=EULER, step_size=0.3, jumps=jumps, ts="steps")
+    close((sol.ts, sol.y, sol.next_step), (expected, np.prod(1 - np.diff(expected)), 0.3), 1e-15)
+
+
+def test_a_traced_step_size_and_its_gradient():
+    def end(h, t1):
+        return jm.solve(decay, (0, t1), 1.0, 1.0, method=EULER, step_size=h).y
+
+    exact = jax.value_and_grad(lambda h, t1: (1 - h) ** 3 * (1 - t1 + 3 * h), (0, 1))(0.3, 1.0)
+    close(jax.jit(jax.value_and_grad(end, (0, 1)))(0.3, 1.0), exact, 1e-14)

@@ -4,7 +4,18 @@ import numpy as np
 import pytest
 
 import jaxmork as jm
-from tests.support import PAPER, TIGHT, central_difference, close, decay, jacobian, method, pendulum, spring
+from tests.support import (
+    PAPER,
+    TIGHT,
+    TSIT5,
+    central_difference,
+    close,
+    decay,
+    jacobian,
+    method,
+    pendulum,
+    spring,
+)
 
 
 def sine_problem(order, reads_all):
@@ -127,3 +138,28 @@ def test_dense_output_of_an_empty_span_has_the_right_derivatives():
         return jm.solve(decay, (x[0], x[1]), 3.0, 2.0, method=jm.methods.Midpoint(), dense=True)(x[2])
 
     close(jax.value_and_grad(value)(jnp.ones(3)), (3, [6, 0, -6]), 1e-14)
+
+
+@pytest.mark.parametrize("ts", [np.linspace(0, 1, 12), "steps"])
+def test_save_keeps_any_tree_in_place_of_the_state(ts):
+    def saved(k, scale):
+        def save(t, y, k):
+            return {"sum": scale * k * y.sum(), "flag": t > 0.5, "count": (t * 0).astype(int) - 2**40 - 1}
+
+        sol = jm.solve(decay, (0, 1), jnp.ones(3), k, ts=ts, save=save, steps=20, method=TSIT5)
+        return sol.ys["sum"], sol
+
+    (by_k, by_scale), sol = jax.jacrev(saved, (0, 1), has_aux=True)(1.0, 2.0)
+    e = np.exp(-sol.ts)
+    close((sol.ys["sum"], by_k, by_scale), (6 * e, 6 * e * (1 - sol.ts), 3 * e), 1e-7)
+    np.testing.assert_array_equal(sol.ys["flag"], sol.ts > 0.5, strict=True)
+    assert (sol.ys["count"] == -(2**40) - 1).all()
+
+
+def test_save_needs_memory_only_for_what_it_keeps():
+    def total(y0):
+        ts = np.linspace(0, 1, 5000)
+        return jm.solve(decay, (0, 1), y0, 1.0, ts=ts, save=lambda t, y, _: y[0], method=TSIT5).ys.sum()
+
+    sizes = jax.jit(jax.value_and_grad(total)).lower(jnp.ones(20_000)).compile().memory_analysis()
+    assert sizes.temp_size_in_bytes < 0.05 * 8 * 5000 * 20_000

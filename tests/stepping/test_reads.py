@@ -6,7 +6,7 @@ from jax import lax
 
 import jaxmork as jm
 from jaxmork.problem.field import trace_field
-from jaxmork.state.layout import Layout
+from jaxmork.problem.user_functions import trace_problem
 from tests.support import TIGHT, close
 
 
@@ -48,7 +48,8 @@ def scan_carrying(y, update):
 )
 def test_the_ranks_that_f_reads(f, expected):
     state = jm.Jet(1.0, 0.0)
-    field, _, _ = trace_field(lambda t, y, _: f(t, y), None, Layout.of(state), jnp.zeros(()), state)
+    closure, tracer = trace_problem(lambda t, y, _: f(t, y), state, None, frozenset())
+    field = trace_field(closure, tracer.layout, jnp.zeros(()), tracer.layout.to_ranks(state))
     assert field.reads == expected
 
 

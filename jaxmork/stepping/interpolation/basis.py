@@ -1,7 +1,5 @@
 """The polynomial that describes one step, for every variable and rank."""
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -38,20 +36,3 @@ def evaluate(coefficients: Ranks, theta: Float[Array | np.ndarray, " points"]) -
     """The state at fractions of the step, along a new leading axis."""
     weights = basis(theta, max(len(c) for c in jax.tree.leaves(coefficients)))  # type: ignore[arg-type]
     return jax.tree.map(lambda c: mix(weights[:, : len(c)], c), coefficients)
-
-
-class Piece(NamedTuple):
-    """A step's polynomial, and where it lies, as distances from `t0`."""
-
-    start: Float[Array, ""]
-    end: Float[Array, ""]
-    coefficients: Ranks
-
-    def position(self, theta: Float[Array, " points"]) -> Float[Array, " points"]:
-        return (1 - theta) * self.start + theta * self.end
-
-    def at(self, position: Float[Array, " points"]) -> Ranks:
-        """The state at distances from `t0`."""
-        width = self.end - self.start
-        theta = jnp.where(width > 0, (position - self.start) / jnp.where(width > 0, width, 1), 1)
-        return evaluate(self.coefficients, theta)

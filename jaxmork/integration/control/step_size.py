@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..problem.field import TracedFunction
-from ..state.layout import Ranks, Slope
-from ..state.vectors import slopes
-from ..stepping.protocol import MAX_GROWTH, Interval
-from ..stepping.tolerance import Tolerance
+from ...problem.field import TracedFunction
+from ...state.layout import Ranks, Slope
+from ...state.vectors import slopes
+from ...stepping.protocol import MAX_GROWTH, Interval
+from ...stepping.tolerance import Tolerance
 
 MIN_FACTOR = 0.2
 INTEGRAL_GAIN = 0.9

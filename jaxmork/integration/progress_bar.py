@@ -8,10 +8,11 @@ from jax import lax
 from jaxtyping import Array, Int
 
 from ..tracing.batching import batch_max
-from .march import Control
+from .carry import Control
+from .integrator import Integrator
 
 
-class Progress:
+class ProgressBar:
     """Shows the share of the span that the slowest member of a batch has covered."""
 
     def __init__(self) -> None:
@@ -27,11 +28,15 @@ class Progress:
             self._bar.close()
             self._bar = None
 
-    def __call__(self, march: Any, before: Control, after: Control) -> None:
+    def __call__(self, integrator: Integrator, before: Control, after: Control) -> None:
         def left(control: Control) -> Int[Array, ""]:
-            share = jnp.nan_to_num(march.ending(control)[1] / march.span.length, nan=1.0)
+            span, reached = (
+                integrator.span,
+                integrator.controller.ending(integrator.knots, control.progress).position,
+            )
+            share = jnp.nan_to_num((reached - span.start) / (span.end - span.start), nan=1.0)
             return batch_max(100 - jnp.floor(100 * share).astype(jnp.int32))
 
-        remaining, finished = left(after), ~batch_max(march.running(after))
+        remaining, finished = left(after), ~batch_max(integrator.running(after))
         changed = finished | (remaining != left(before))
         lax.cond(changed, lambda: jax.debug.callback(self._show, 100 - remaining, finished), lambda: None)

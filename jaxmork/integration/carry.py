@@ -1,0 +1,90 @@
+"""What the loop carries from one iteration to the next, and what each offers for storing."""
+
+from typing import Any, Generic, NamedTuple
+
+from jaxtyping import Array, Bool, Float, Int, Shaped
+
+from ..state.layout import Ranks, Slope
+from ..stepping.protocol import Cache, Memory
+from ..tracing.buffers import read, write
+from .control.controller import Progress
+from .events.handler import EventState, Hit
+from .saving import StepEnd, StepPolynomial
+
+OptionalScalar = Shaped[Array, ""] | Any
+"""A scalar, or `None` in a solve that has no use for it. Which it is, is known while tracing."""
+
+
+class State(NamedTuple):
+    """The differentiable part of the carry."""
+
+    y: Ranks
+    first: Slope | None
+    """`f` at `y`, if the method reuses it."""
+    lost: Ranks | None
+    """What rounding dropped from `y`, if the sum is compensated."""
+    position: Float[Array, ""] | None
+    """Where the solve stands, if a hit can decide that."""
+
+
+class Control(NamedTuple, Generic[Progress, Memory]):
+    """The rest of the carry. Derivatives treat it as given. Fields that a solve does not need are `None`."""
+
+    index: Int[Array, ""]  # type: ignore[assignment]
+    """Accepted attempts. In a scan it goes on after a failure, so that it is the same for a whole batch."""
+    live: OptionalScalar
+    progress: Progress
+    evals: Int[Array, ""]
+    """Evaluations of `f` beyond the fixed number that each attempt takes."""
+    cursor: OptionalScalar
+    """Save times passed."""
+    halt: OptionalScalar
+    """The status with which an event or an interpolant has ended the solve, or 0."""
+    jumped: Bool[Array, ""] | None
+    """Whether `f` or the state has just jumped, which the stepper has yet to be told."""
+    events: EventState | None
+    memory: Memory
+    repeated: Memory | None
+    """The memory that the last accepted attempt left, even if its step is to be taken again."""
+    tangents: tuple[State, ...] = ()
+    """The first and second derivative of the state that a `Probe` follows."""
+
+
+class Carry(NamedTuple, Generic[Progress, Memory, Cache]):
+    state: State
+    control: Control[Progress, Memory]
+    cache: Cache
+
+
+class Records(NamedTuple):
+    """What is stored step by step: one step's entries, or buffers of them."""
+
+    steps: StepEnd | None
+    dense: StepPolynomial | None
+    hits: Hit | None
+
+    def read(self, slots: "Slots") -> "Records":
+        return Records(
+            read(self.steps, slots.steps), read(self.dense, slots.dense), read(self.hits, slots.hits)
+        )
+
+    def write(self, slots: "Slots", new: "Records") -> "Records":
+        return Records(
+            write(self.steps, slots.steps, new.steps),
+            write(self.dense, slots.dense, new.dense),
+            write(self.hits, slots.hits, new.hits),
+        )
+
+
+class Slots(NamedTuple):
+    """Where one iteration's records belong."""
+
+    steps: OptionalScalar
+    dense: OptionalScalar
+    hits: OptionalScalar
+
+
+class StepOutput(NamedTuple):
+    records: Records
+    polynomial: StepPolynomial | None
+    """For the save times that the step passed."""

@@ -1,0 +1,1 @@
+"""Where each step ends, and whether it is accepted."""

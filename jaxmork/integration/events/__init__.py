@@ -1,0 +1,1 @@
+"""Hits of conditions and schedules, and the resets that they cause."""

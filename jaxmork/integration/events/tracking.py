@@ -1,0 +1,158 @@
+"""Which side of zero each condition is on: at `t0`, at a hit, and after a reset.
+
+`search` explains sides and bands. They keep a hit from being found twice, and a ball above its floor.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from ...linear.dense import finite_or_zero
+from ...state.layout import Ranks
+from ...state.vectors import scatter_like
+from ...tracing.arrays import stack
+from ...tracing.control_flow import select
+from ...tracing.sharding import vary, varying_axes
+from ..time_axis import Span
+from .search import Bracket
+from .traced import TracedEvent
+
+AT_ROOT, FORCED = 1, 2
+"""Why a hit is pending: its condition crossed zero together with another's, or it became true all at once."""
+
+
+class Tracking(NamedTuple):
+    """One entry for each condition."""
+
+    side: Float[Array, " events"]
+    band: Float[Array, " events"]
+    pending: Int[Array, " events"]
+    hits: Int[Array, " events"]
+    latest: Float[Array, " events"]
+    """The position of the last hit."""
+    streak: Int[Array, " events"]
+    """Hits in a row that could not be told from the one before."""
+
+
+def option(events: Sequence[TracedEvent], name: str) -> np.ndarray:
+    return np.array(
+        [getattr(event.options, name) for event in events], dtype=bool if name == "boolean" else np.int32
+    )
+
+
+def have_resets(events: Sequence[TracedEvent]) -> Bool[np.ndarray, " events"]:
+    return np.array([event.reset is not None for event in events])
+
+
+def conditions_at(events: Sequence[TracedEvent], t: Array, y: Ranks) -> Float[Array, " events"]:
+    return stack([event.condition(t, y) for event in events])
+
+
+def rounding(
+    events: Sequence[TracedEvent], t: Array, y: Ranks, drift: Ranks
+) -> tuple[Float[Array, " events"], Float[Array, " events"]]:
+    """The conditions, and how far they move with the last bits of the time and the state, or with a `drift`.
+
+    Each nudge goes both ways and the lesser effect counts, so that a jump in a condition does not.
+    """
+    eps = jnp.finfo(t.dtype).eps
+    even, uneven = scatter_like(y), jax.tree.map(lambda x: -x, scatter_like([y, y])[1])
+
+    def nudged(w: Any) -> Array:
+        moved = jax.tree.map(
+            lambda x, a, b, d: x + (8 * eps * (w[0] * a + w[1] * b) * x + w[2] * d), y, even, uneven, drift
+        )
+        return conditions_at(events, t + w[3] * 2 * eps * t, moved)
+
+    g = jax.vmap(nudged)(np.concatenate([np.zeros((1, 4)), np.eye(4), -np.eye(4)]).astype(t.dtype))
+    change = abs(g[1:] - g[:1])
+    return g[0], finite_or_zero(jnp.minimum(change[:4], change[4:])).sum(axis=0) + jnp.finfo(t.dtype).tiny
+
+
+def _rates(
+    events: Sequence[TracedEvent], span: Span, t: Array, y: Ranks, velocity: Ranks
+) -> Float[Array, " events"]:
+    """How fast each condition changes as the solve proceeds; zero if that cannot be known."""
+    conditions = [event.condition.with_tangents(t, y) for event in events]
+    tangents = vary((span.direction, velocity), varying_axes(y))
+    rates = [jnp.zeros_like(t) if g is None else jax.jvp(g, (t, y), tangents)[1] for g in conditions]
+    return finite_or_zero(stack(rates))
+
+
+def _leaving(events: Sequence[TracedEvent], rates: Array) -> Float[Array, " events"]:
+    """The side of a condition that starts at zero. One at rest that guards a reset must not slip across."""
+    return jnp.where(
+        rates != 0, jnp.sign(rates), (-option(events, "direction") * have_resets(events)).astype(rates.dtype)
+    )
+
+
+def at_start(
+    events: Sequence[TracedEvent], span: Span, y: Ranks, velocity: Ranks, first_step: Array
+) -> Tracking:
+    """`velocity` is the derivative of the state in the position."""
+    instant = 16 * jnp.finfo(first_step.dtype).eps * first_step
+    g, noise = rounding(events, span.t0, y, jax.tree.map(lambda v: instant * v, velocity))
+    boolean, none = option(events, "boolean"), jnp.zeros(len(events), jnp.int32)
+    near = (abs(g) < noise) & ~boolean
+    leaving = _leaving(events, _rates(events, span, span.t0, y, velocity)) if have_resets(events).any() else 0
+    return Tracking(
+        jnp.where(near, leaving, finite_or_zero(jnp.sign(g))),
+        jnp.where(near, noise, 0),
+        jnp.where(boolean & (g > 0), FORCED, none),
+        none,
+        jnp.full_like(g, -jnp.inf),
+        none,
+    )
+
+
+def at_hit(
+    events: Sequence[TracedEvent],
+    old: Tracking,
+    brackets: Bracket,
+    due: Bool[Array, " events"],
+    theta: Array,
+    t: Array,
+    y: Ranks,
+    drift: Ranks,
+) -> Tracking:
+    """The sides at a point `theta` of a step, where the `due` conditions cross."""
+    g, noise = rounding(events, t, y, drift)
+    direction = option(events, "direction").astype(g.dtype)
+    near = (abs(g) < noise) & (direction != 0)
+    side, band = jnp.where(near, -direction, jnp.sign(g)), jnp.where(near, noise, 0)
+    side, band = select(abs(g) < old.band, (old.side, old.band), (side, band))
+    crossing = brackets.found & (due | (brackets.low <= theta))
+    # The band of a hit holds its overshoot, unless that is so large that the condition must have jumped.
+    overshoot = jnp.where(abs(g) * jnp.finfo(g.dtype).eps ** 0.5 < noise + brackets.band, abs(g), 0)
+    widened = jnp.where(due, jnp.maximum(brackets.band, overshoot) + noise, brackets.band)
+    side, band = select(crossing, (brackets.side, widened), (side, band))
+    # Hits that are pending were found at this very point, and the sides were settled then.
+    return select((old.pending > 0).any(), old, old._replace(side=side, band=band))
+
+
+def after_reset(
+    events: Sequence[TracedEvent],
+    old: Tracking,
+    fired: Bool[Array, " events"],
+    span: Span,
+    t: Array,
+    before: Ranks,
+    y: Ranks,
+    velocity: Ranks,
+) -> Tracking:
+    """A reset that moves a condition across zero is no hit, unless it makes a boolean true."""
+    g, noise = rounding(events, t, y, jax.tree.map(jnp.zeros_like, y))
+    was, rates = conditions_at(events, t, before), _rates(events, span, t, y, velocity)
+    width = jnp.maximum(old.band, noise)
+    near = abs(g) < width
+    stays = near & (fired | (abs(was) < width))
+    side = jnp.where(near, _leaving(events, rates), jnp.sign(g))
+    side = jnp.where((stays & ~(fired & (rates != 0))) | (old.pending > 0), old.side, side)
+    turned_true = option(events, "boolean") & (was < 0) & (g > 0) & ~stays & ~fired
+    forced = turned_true | ((old.pending > 0) & (~near | (rates == 0)))
+    band = jnp.where(near, jnp.maximum(old.band, abs(g) + noise), 0)
+    return old._replace(side=side, band=band, pending=jnp.where(forced, FORCED, old.pending))

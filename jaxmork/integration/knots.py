@@ -1,0 +1,101 @@
+"""The positions that no step crosses: the ends of the span, jumps, scheduled resets, and a mesh."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from ..tracing.arrays import stack
+from ..tracing.buffers import sliced
+from .time_axis import Span
+
+SMOOTH, JUMP = -2, -1
+"""The kinds of knot that reset nothing. Any other knot's kind is its index among all scheduled times."""
+
+Window = Float[Array, " 2"]
+"""The positions of the knots on either side of a step."""
+
+
+class Knots(NamedTuple):
+    positions: Float[Array, " knots"]
+    limits: Float[Array, "knots-1 2"] | Float[Array, "1 2"]
+    """From knot `k` to the next, `f` sees only times in `limits[k]`."""
+    kinds: Int[Array, " knots"] | None
+    """`None` if all are smooth."""
+    first: Int[Array, ""] | None
+    last: Int[Array, ""] | None
+    """Knots outside the span are moved to its ends. These two, if given, let a loop skip them."""
+
+    def window(self, knot: Int[Array, ""]) -> Window:
+        return sliced(self.positions, knot, 2)
+
+    def is_last(self, knot: Int[Array, ""]) -> Bool[Array, ""]:
+        return knot == (len(self.positions) - 1 if self.last is None else self.last)
+
+    def kind_ahead(self, knot: Int[Array, ""], arrives: Bool[Array, ""]) -> Int[Array, ""]:
+        """The kind of what a step from this knot's window ends at."""
+        if self.kinds is None:
+            return jnp.int32(SMOOTH)
+        return jnp.where(arrives, sliced(self.kinds, knot + 1, 1)[0], SMOOTH)
+
+
+def _limits(span: Span, breaks: Float[Array, " breaks"]) -> Float[Array, "breaks+1 2"]:
+    """For each stretch between sorted breaks, the earliest and latest time, just short of the breaks."""
+    span, breaks = lax.stop_gradient((span, breaks))
+    info = jnp.finfo(breaks.dtype)
+    nudge = jnp.where(jnp.isfinite(breaks), jnp.maximum(abs(breaks) * info.eps, info.tiny), 0)
+    starts = span.time(jnp.concatenate([span.start[None], breaks + nudge]))
+    ends = span.time(jnp.concatenate([breaks - nudge, span.end[None]]))
+    limits = jnp.where(span.direction > 0, stack([starts, ends], 1), stack([ends, starts], 1))
+    return jnp.clip(limits, jnp.minimum(span.t0, span.t1), jnp.maximum(span.t0, span.t1))
+
+
+def scheduled_positions(span: Span, times: Float[Array, " times"]) -> Float[Array, " times"]:
+    """Infinite times are padding, and come last whichever way time runs."""
+    return jnp.where(jnp.isinf(times), jnp.inf, span.position(times))
+
+
+def _breaks(
+    span: Span, jumps: Float[Array, " jumps"] | None, schedules: Sequence[Float[Array, " times"]]
+) -> tuple[Float[Array, " breaks"], Int[Array, " breaks"]]:
+    """The positions of the jumps and the scheduled times in order, and their kinds."""
+    parts = [scheduled_positions(span, times) for times in schedules]
+    kinds = np.arange(sum(map(len, parts)), dtype=np.int32)
+    if jumps is not None:
+        parts, kinds = [span.position(jumps), *parts], np.append(np.full(len(jumps), JUMP, np.int32), kinds)
+    elif len(parts) == 1:
+        return parts[0], jnp.asarray(kinds)
+    positions = jnp.concatenate(parts)
+    order = jnp.argsort(positions, stable=True)
+    return positions[order], jnp.asarray(kinds)[order]
+
+
+def place_knots(
+    span: Span,
+    mesh: Float[Array, " points"] | None,
+    jumps: Float[Array, " jumps"] | None,
+    schedules: Sequence[Float[Array, " times"]],
+) -> Knots:
+    def with_ends(inner: Array) -> Array:
+        return jnp.concatenate([span.start[None], inner, span.end[None]])
+
+    inner = jnp.zeros(0, span.t0.dtype) if mesh is None else span.position(mesh[1:-1])
+    if jumps is None and not sum(map(len, schedules)):
+        return Knots(with_ends(inner), _limits(span, inner[:0]), None, None, None)
+    breaks, kinds = _breaks(span, jumps, schedules)
+    early, late = breaks < span.start, (breaks > span.end) | (breaks == jnp.inf)
+    breaks = jnp.where(early, span.start, jnp.where(late, span.end, breaks))
+    kinds, limits = jnp.where(early | late, SMOOTH, kinds), _limits(span, breaks)
+    if mesh is None:
+        first, last = early.sum(dtype=jnp.int32), (~late).sum(dtype=jnp.int32) + 1
+        return Knots(with_ends(breaks), limits, jnp.pad(kinds, 1, constant_values=SMOOTH), first, last)
+    kinds = jnp.pad(kinds, (0, len(inner)), constant_values=SMOOTH)
+    inner = jnp.concatenate([breaks, inner])
+    order = jnp.argsort(inner, stable=True)
+    passed = jnp.cumulative_sum(order < len(breaks), dtype=jnp.int32, include_initial=True)
+    return Knots(
+        with_ends(inner[order]), limits[passed], jnp.pad(kinds[order], 1, constant_values=SMOOTH), None, None
+    )

@@ -1,0 +1,180 @@
+"""Keep derivatives within tolerance, by following one of them along with the solution.
+
+Steps that suit the solution can be far too long for its derivatives: at rest, or where stability limits them.
+All derivatives obey one linearised equation, so an arbitrary mixture of them shows the errors of each.
+"""
+
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import reduce
+from itertools import compress
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, PyTree
+
+from ..problem.field import TracedFunction
+from ..state.layout import Ranks
+from ..state.vectors import scatter_like
+from ..tracing.control_flow import select
+from ..tracing.derivatives import Mask, merge
+from ..tracing.fusion import once
+from .carry import Carry, State, StepOutput
+from .control.adaptive import resolution
+from .events.handler import EventHandler
+from .integrator import Advance, Integrator
+from .time_axis import Extent
+
+DEEPEST = 2
+"""The highest order of derivative that is followed."""
+
+
+def _mixture(sizes: PyTree) -> PyTree:
+    """Between half and all of each size, with arbitrary signs."""
+    noise = scatter_like(jax.tree.map(jnp.real, sizes))
+    return jax.tree.map(lambda size, r: size * ((jnp.sign(r) + r) / 2).astype(size.dtype), sizes, noise)
+
+
+def _in_forward_mode(integrator: Integrator) -> Integrator | None:
+    def is_function(node: Any) -> bool:
+        return isinstance(node, TracedFunction)
+
+    nodes, tree = jax.tree.flatten((integrator.field, integrator.events), is_function)
+    converted = [node.in_forward_mode() for node in nodes]
+    if any(node is None for node in converted):
+        return None
+    field, events = jax.tree.unflatten(tree, converted)
+    return replace(integrator, field=field, events=events)
+
+
+def _parts(integrator: Integrator) -> tuple[TracedFunction, EventHandler, Float[Array, " knots"]]:
+    """What the solution depends on, besides its start."""
+    return integrator.field, integrator.events, integrator.knots.positions
+
+
+def _with_leaves(integrator: Integrator, leaves: list[Array]) -> Integrator:
+    field, events, positions = jax.tree.unflatten(jax.tree.structure(_parts(integrator)), leaves)
+    return replace(
+        integrator, field=field, events=events, knots=integrator.knots._replace(positions=positions)
+    )
+
+
+def _expand(
+    function: Callable[[Any], tuple[Any, Any]], x: Any, tangents: Sequence[Any]
+) -> tuple[list[Any], Any]:
+    """The function's value and derivatives along a curve with these derivatives; and its second result."""
+    if len(tangents) == 1:
+        *found, aux = jax.jvp(function, (x,), (tangents[0],), has_aux=True)
+        return found, aux
+    found, moved, aux = jax.jvp(
+        lambda x, v: _expand(function, x, [v]), (x, tangents[0]), tuple(tangents), has_aux=True
+    )
+    return [*found, moved[1]], aux
+
+
+class Probe(NamedTuple):
+    """One direction in the space of the inputs that are being differentiated."""
+
+    integrator: Integrator
+    """With functions that have forward derivatives, and held constant."""
+    moving: Mask
+    direction: list[Array]
+    """For the leaves of the integrator's `_parts` that move."""
+    y0_moves: bool
+    order: int
+
+    @classmethod
+    def of(cls, integrator: Integrator, moving: Integrator, y0_moves: bool, order: int) -> "Probe | None":
+        """`moving` has a flag for each leaf. `None` if no derivative can or need be followed."""
+        mask = tuple(jax.tree.leaves(_parts(moving)))
+        if not (y0_moves or any(mask)):
+            return None
+        held = _in_forward_mode(lax.stop_gradient(integrator))
+        if held is None:
+            warnings.warn(
+                "The steps cannot keep the derivatives within tolerance: a custom_vjp in the problem has a "
+                "rule that JAX cannot transpose. Bound them with max_step, and pass control_derivatives=False.",
+                stacklevel=2,
+            )
+            return None
+        *constants, positions = jax.tree.leaves(_parts(held))
+        # A parameter near zero has no scale of its own, and its derivative matters no less.
+        sizes = [jnp.maximum(abs(x), 1).astype(x.dtype) for x in compress(constants, mask)]
+        times = [jnp.zeros_like(positions) + jnp.minimum(positions[-1] - positions[0], 1)] * mask[-1]
+        return cls(held, mask, _mixture(sizes + times), y0_moves, min(order, DEEPEST))
+
+    def _follow(
+        self, function: Callable[[Integrator, Any], tuple[Any, Any]], x: Any, tangents: Sequence[Any]
+    ) -> tuple[list[Any], Any]:
+        leaves = jax.tree.leaves(_parts(self.integrator))
+
+        def moved(inputs: tuple[list[Array], Any]) -> tuple[Any, Any]:
+            return function(_with_leaves(self.integrator, merge(leaves, self.moving, inputs[0])), inputs[1])
+
+        directions = [self.direction, jax.tree.map(jnp.zeros_like, self.direction)]
+        curve = list(zip(directions, tangents, strict=False))
+        return _expand(moved, (list(compress(leaves, self.moving)), x), curve)
+
+    def init(self, carry: Carry) -> Carry:
+        """The first carry, with the derivatives of its state."""
+        state, control = lax.stop_gradient(carry[:2])
+        tolerance: Any = self.integrator.controller.tolerance
+
+        def size(x: Array, rtol: Array, atol: Array) -> Array:
+            floor = atol / jnp.where(rtol > 0, rtol, atol)
+            found = abs(x) + jnp.where(atol > 2 * jnp.finfo(x.dtype).tiny, floor, 0)
+            return jnp.where(found > 0, found, 1)
+
+        def start(integrator: Integrator, y: Ranks) -> tuple[State, None]:
+            extent = integrator.controller.propose(integrator.window(control), control.progress, None)
+            t = integrator.interval(control, extent).at(0.0)
+            first = None if state.first is None else integrator.field(t, y)
+            return State(y, first, None, None if state.position is None else extent.start.high), None
+
+        zeros = jax.tree.map(jnp.zeros_like, state.y)
+        shift = _mixture(jax.tree.map(size, state.y, *tolerance)) if self.y0_moves else zeros
+        tangents = self._follow(start, state.y, [shift, zeros][: self.order])[0][1:]
+        return carry._replace(control=carry.control._replace(tangents=tuple(tangents)))
+
+    def _error(self, carry: Carry, extent: Extent, derivatives: list[Advance]) -> Float[Array, ""]:
+        """It leaves out entries whose derivative is lost for good, and steps too short to shorten."""
+        control, eps = carry.control, jnp.finfo(extent.size.dtype).eps
+        tolerance: Any = self.integrator.controller.tolerance
+        # A derivative that should be zero still carries the rounding errors of the solution.
+        tolerance = tolerance._replace(
+            atol=jax.tree.map(lambda a, x: a + 64 * eps * abs(x), tolerance.atol, carry.state.y)
+        )
+
+        def one(before: State, after: Advance) -> Array:
+            def kept(ranks: Ranks) -> Ranks:
+                return jax.tree.map(lambda x, old: jnp.where(jnp.isfinite(old), x, 0), ranks, before.y)
+
+            return tolerance.worst(list(map(kept, after.errors)), kept(before.y), kept(after.y1))
+
+        window = self.integrator.window(control)
+        shortest = 16 * resolution(window, extent.start) + eps**2 * jnp.minimum(window[1] - window[0], 1)
+        return jnp.where(
+            extent.size > shortest, reduce(jnp.maximum, map(one, control.tangents, derivatives)), 0
+        )
+
+    def iterate(self, carry: Carry, differentiated: Integrator | None = None) -> tuple[Carry, StepOutput]:
+        """One iteration. A loop that is itself `differentiated` computes its step apart from the probe's."""
+        held = carry if differentiated is None else lax.stop_gradient(carry)
+        (advance, *derivatives), trial = self._follow(
+            lambda integrator, state: integrator.advance(state, *held[1:]), held.state, held.control.tangents
+        )
+        error = once(jnp.maximum(trial.error, self._error(held, trial.extent, derivatives)))
+        if differentiated is not None:
+            advance, trial = differentiated.advance(*carry)
+            error = jnp.maximum(error, trial.error)
+        new, output = (differentiated or self.integrator).conclude(
+            carry, advance, trial._replace(error=error)
+        )
+        moved = new.control.index > carry.control.index
+        tangents = select(
+            moved, tuple(derivative.state for derivative in derivatives), carry.control.tangents
+        )
+        return new._replace(control=new.control._replace(tangents=tangents)), output

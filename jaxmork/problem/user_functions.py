@@ -1,0 +1,97 @@
+"""Trace the user's functions on the user's own state, and explain the usual mistakes."""
+
+import inspect
+from collections.abc import Callable
+from itertools import compress
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from ..state.layout import Layout
+from ..tracing.closures import Closure, trace_closure
+from ..tracing.derivatives import merge
+from ..tracing.sharding import is_on_mesh, vary, varying_axes
+from ..tracing.static import is_number
+
+_NEEDS_VALUES = (
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+    jax.errors.ConcretizationTypeError,
+)
+
+
+def _check_signature(function: Callable[..., Any], what: str, parameters: tuple[str, ...]) -> None:
+    try:
+        signature = inspect.signature(function)
+    except (TypeError, ValueError):
+        return
+    try:
+        signature.bind(*parameters)
+    except TypeError:
+        raise TypeError(
+            f"{what} must take the {len(parameters)} arguments ({', '.join(parameters)}), but it takes "
+            f"{signature}. Accept args even if it is unused: it holds all parameters as one PyTree."
+        ) from None
+
+
+class ProblemTracer(NamedTuple):
+    """Traces functions of `(t, y, args)` for one problem."""
+
+    layout: Layout
+    t: Any
+    state: PyTree
+    """`t` and `state` stand for their types."""
+    args: PyTree
+    axes: frozenset[Any]
+
+    @classmethod
+    def of(cls, layout: Layout, state: PyTree, args: PyTree, axes: frozenset[Any]) -> "ProblemTracer":
+        """Under `shard_map` all is typed as varying along `axes`, so that no gradient sums inside a loop."""
+        if axes or is_on_mesh(state):
+            t, ranks = vary((jnp.zeros((), layout.real), layout.to_ranks(state)), axes)
+            return cls(layout, t, layout.to_state(ranks), args, axes)
+        return cls(layout, jax.ShapeDtypeStruct((), layout.real), layout.types, args, axes)
+
+    def __call__(
+        self, function: Callable[..., PyTree], what: str, *, indexed: bool = False, find_zeros: bool = False
+    ) -> tuple[Closure, PyTree]:
+        """The function without `args`, and the shapes it returns. An `indexed` one takes an integer last."""
+        leaves, tree = jax.tree.flatten((function, self.args))
+        count = len(jax.tree.leaves(function))
+        # The floats of a module may be settings that it branches on.
+        mask = tuple(is_number(x, floats=i >= count) for i, x in enumerate(leaves))
+
+        def call(numbers: list[Any], t: Array, y: PyTree, *index: Array) -> PyTree:
+            function, args = jax.tree.unflatten(tree, merge(leaves, mask, numbers))
+            return function(t, y, args, *index)
+
+        numbers = vary(list(compress(leaves, mask)), self.axes)
+        index = [vary(np.int32(0), self.axes)] * indexed
+        try:
+            return trace_closure(call, numbers, self.t, self.state, *index, find_zeros=find_zeros)
+        except _NEEDS_VALUES as error:
+            raise TypeError(
+                f"{what} needs the values of t, y or args, but it is compiled, so they are traced. Use "
+                "jax.numpy in place of NumPy or math, and jnp.where in place of if. Other code can run "
+                f"through jax.pure_callback. JAX says: {str(error).splitlines()[0]}"
+            ) from error
+        except TypeError:
+            _check_signature(function, what, ("t", "y", "args", "i")[: 3 + indexed])
+            raise
+
+
+def trace_problem(
+    f: Callable[..., PyTree], state: PyTree, args: PyTree, axes: frozenset[Any], find_zeros: bool = False
+) -> tuple[Closure, ProblemTracer]:
+    """Trace `f`. A real variable whose derivative is complex becomes complex."""
+    layout = Layout.of(state)
+    while True:
+        tracer = ProblemTracer.of(layout, state, args, axes)
+        closure, returned = tracer(f, "f", find_zeros=find_zeros)
+        found = layout.promoted(returned), axes | varying_axes(closure)
+        if found == (layout, axes):
+            return closure, tracer
+        layout, axes = found

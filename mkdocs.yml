@@ -6,6 +6,7 @@ validation:
 nav:
   - index.md
   - solving.md
+  - events.md
   - choosing.md
   - derivatives.md
   - analysis.md

@@ -1,4 +1,4 @@
-"""The benchmark. Without arguments it is a smoke test of a few seconds; `--full` runs everything.
+"""The benchmark. Without arguments it is a smoke test; `--full` runs everything.
 
 It uses whichever device JAX finds, prints Markdown tables, and draws work against precision in ./figures.
 Run nothing else on the machine meanwhile.
@@ -16,6 +16,8 @@ import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import problems
+import reliability
+import resets
 import scaling
 from contestants import CONTEXT
 from timing import geometric_mean, table
@@ -28,6 +30,7 @@ SUITES = {
     "gradient": (problems.GRADIENT, gradient_task),
     "stiff": (problems.STIFF, forward_task),
 }
+REPORTS = {"fixed": fixed_steps, "scaling": scaling, "resets": resets, "reliability": reliability}
 
 
 def cell(sweeps, error):
@@ -94,7 +97,7 @@ def run_suite(name, quick):
 
 
 def main():
-    parts = [*SUITES, "fixed", "scaling"]
+    parts = [*SUITES, *REPORTS]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--full", nargs="*", choices=parts, help="run these parts in full; by default all")
     parser.add_argument("--synchronous", action="store_true", help="turn off JAX's dispatch thread on CPU")
@@ -108,11 +111,11 @@ def main():
         f"JAX {jax.__version__}, diffrax {version('diffrax')}, Python {platform.python_version()}, "
         f"{device}, {os.cpu_count()} cores\n"
     )
-    for part in ["reads-y", "fixed", "scaling"] if full is None else full or parts:
+    for part in ["reads-y", *REPORTS] if full is None else full or parts:
         if part in SUITES:
             run_suite(part, full is None)
         else:
-            {"fixed": fixed_steps, "scaling": scaling}[part].report(full is None)
+            REPORTS[part].report(full is None)
 
 
 if __name__ == "__main__":

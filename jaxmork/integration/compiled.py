@@ -110,18 +110,16 @@ def _first_carry(integrator: Integrator, y: Ranks, first_step: Array | None, ord
     knot = jnp.minimum((positions[1:] == positions[0]).sum(), len(limits) - 1) if len(limits) > 1 else 0
     room = Interval(span.t0, span.direction * (positions[knot + 1] - positions[0]), *limits[knot])
     guesses = controller.tolerance is not None and first_step is None
+    held, y0, room = lax.stop_gradient((integrator, y, room))
     first: Any = None
     if stepper.reuses_last or guesses or integrator.searches:
-        first = integrator.field.guarded(room._replace(h=jnp.zeros_like(span.t0)).at(0.0), y)
-    held, y0, slope = lax.stop_gradient((integrator, y, first))
+        first = held.field(room._replace(h=jnp.zeros_like(room.t)).at(0.0), y0)
     if held.controller.tolerance is not None and guesses:
-        first_step = first_size(
-            held.field, lax.stop_gradient(room), y0, slope, held.controller.tolerance, order
-        )
+        first_step = first_size(held.field, room, y0, first, held.controller.tolerance, order)
     progress, tracked = held.controller.init(held.knots, lax.stop_gradient(first_step)), None
     if integrator.searches:
         size = held.controller.propose(held.knots.window(controller.knot(progress)), progress, None).size
-        tracked = held.events.init(held.span, y0, held.velocity(y0, slope), size)
+        tracked = held.events.init(held.span, y0, held.velocity(y0, first), size)
     zero, memory = jnp.int32(0), stepper.init(integrator.field, span.t0, y)
     can_jump = integrator.knots.kinds is not None or events.resets
     control = Control(
@@ -138,7 +136,7 @@ def _first_carry(integrator: Integrator, y: Ranks, first_step: Array | None, ord
     )
     lost = jax.tree.map(jnp.zeros_like, y) if controller.compensates else None
     state = State(
-        y, first if stepper.reuses_last else None, lost, span.start if integrator.searches else None
+        y, first if stepper.reuses_last else None, lost, held.span.start if integrator.searches else None
     )
     return Carry(state, lax.stop_gradient(control), None), (first is not None) + guesses
 

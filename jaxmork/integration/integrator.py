@@ -88,6 +88,15 @@ class Integrator(eqx.Module):
         low, high = sliced(self.knots.limits, self.controller.knot(control.progress), 1)[0]
         return Interval(self.span.time(extent.start.high), self.span.direction * extent.size, low, high)
 
+    def started(self, state: State, control: Control) -> State:
+        """The first state, with the parts that follow from `y` and the knots computed from them.
+
+        They count as part of the loop, since a derivative in them alone would depend on the steps.
+        """
+        extent = self.controller.propose(self.window(control), control.progress, None)
+        first = None if state.first is None else self.field(self.interval(control, extent).at(0.0), state.y)
+        return state._replace(first=first, position=None if state.position is None else extent.start.high)
+
     def velocity(self, y: Ranks, slope: Slope) -> Ranks:
         """The derivative of the state in the position."""
         return jax.tree.map(lambda x: self.span.direction * x, slopes(y, slope))

@@ -96,7 +96,7 @@ class Probe(NamedTuple):
         if held is None:
             warnings.warn(
                 "The steps cannot keep the derivatives within tolerance: a custom_vjp in the problem has a "
-                "rule that JAX cannot transpose. Bound them with max_step, and pass control_derivatives=False.",
+                "rule that JAX cannot transpose. Set max_step, and pass control_derivatives=False.",
                 stacklevel=2,
             )
             return None
@@ -129,10 +129,7 @@ class Probe(NamedTuple):
             return jnp.where(found > 0, found, 1)
 
         def start(integrator: Integrator, y: Ranks) -> tuple[State, None]:
-            extent = integrator.controller.propose(integrator.window(control), control.progress, None)
-            t = integrator.interval(control, extent).at(0.0)
-            first = None if state.first is None else integrator.field(t, y)
-            return State(y, first, None, None if state.position is None else extent.start.high), None
+            return integrator.started(state._replace(y=y), control), None
 
         zeros = jax.tree.map(jnp.zeros_like, state.y)
         shift = _mixture(jax.tree.map(size, state.y, *tolerance)) if self.y0_moves else zeros

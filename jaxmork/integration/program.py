@@ -17,12 +17,13 @@ from ..tracing.arrays import some
 from ..tracing.buffers import Packing
 from ..tracing.derivatives import Differentiation, Run, run_differentiably
 from ..tracing.effects import named_axes
+from ..tracing.nans import clean_if_unused
 from ..tracing.sharding import varying_axes
 from .carry import Carry, Control, Records, State
 from .forward import Iterate, Loop, forward
 from .integrator import Integrator
 from .probe import Probe
-from .reverse import Cotangents, reverse
+from .reverse import Cotangents, partition_like, reverse
 
 
 class Inputs(NamedTuple):
@@ -77,7 +78,8 @@ class _LoopProgram:
         self, x: Inputs, integrator: Integrator, taking: Differentiation, differentiated: bool
     ) -> tuple[Iterate, Carry]:
         """The body of the loop and its first carry. `differentiated` says that the loop itself will be."""
-        carry, moving, probe = Carry(x.state, lax.stop_gradient(x.control), None), _moving(x, taking), None
+        state = integrator.started(x.state, x.control) if differentiated else x.state
+        carry, moving, probe = Carry(state, lax.stop_gradient(x.control), None), _moving(x, taking), None
         if self.controls_derivatives:
             probe = Probe.of(
                 integrator, moving.integrator, any(jax.tree.leaves(moving.state.y)), taking.order
@@ -147,16 +149,31 @@ class _LoopProgram:
         found = reverse(
             integrator, iterate, packing, checkpoints, last, start, (cotangent.records, cotangent.saved)
         )
-        parameters: Any = found.parameters
-        parameters = replace(
-            parameters,
-            knots=parameters.knots._replace(positions=found.knots),
-            saving=replace(parameters.saving, positions=found.save_positions),
-        )
+        parameters, state = _pull_start(integrator, x, found)
         # No step led to an output that was not reached, so its NaN would not arrive by itself.
         undefined = some(jnp.isnan(part).any() for part in jax.tree.leaves(cotangent))
-        result = Inputs(parameters, *eqx.filter((found.state, zeros.control), wanted[1:]))
+        result = Inputs(parameters, *eqx.filter((state, zeros.control), wanted[1:]))
         return jax.tree.map(lambda bar: jnp.where(undefined, jnp.nan, bar), result)
+
+
+def _pull_start(integrator: Integrator, x: Inputs, found: Cotangents) -> tuple[Integrator, State]:
+    """The cotangents of the integrator and the first state, once `started` is pulled back too."""
+    knots: Any = found.parameters.knots
+    saving = replace(found.parameters.saving, positions=found.save_positions)
+    totals = (
+        replace(found.parameters, knots=knots._replace(positions=found.knots), saving=saving),
+        found.state,
+    )
+    if x.state.first is None and x.state.position is None:
+        return totals
+    moving, rest = partition_like(integrator, totals[0])
+
+    def derived(moving: Integrator, state: State) -> tuple[Any, Any]:
+        state = eqx.combine(moving, rest).started(state, x.control)
+        return state.first, state.position
+
+    bar = found.state.first, found.state.position
+    return jax.tree.map(jnp.add, totals, clean_if_unused(bar, jax.vjp(derived, moving, x.state)[1](bar)))
 
 
 def _like(prepared: Integrator, flags: Integrator) -> Integrator:

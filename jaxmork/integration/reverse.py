@@ -82,7 +82,7 @@ def _add_at(total: Array | None, index: Int[Array, ""], part: Array) -> Array | 
     return lax.dynamic_update_slice_in_dim(total, sliced(total, index, len(part)) + part, index, 0)
 
 
-def _partition_like(tree: PyTree, cotangents: PyTree) -> tuple[PyTree, PyTree]:
+def partition_like(tree: PyTree, cotangents: PyTree) -> tuple[PyTree, PyTree]:
     """The leaves of `tree` that have a cotangent, and the others."""
     return eqx.partition(tree, jax.tree.map(lambda _, bar: bar is not None, tree, cotangents))
 
@@ -97,7 +97,7 @@ def _from_saved(
 ) -> tuple[StepPolynomial, Cotangents]:
     """Pull the cotangents of the values saved in one step back to its polynomial, their times and `save`."""
     saving, function_bar = integrator.saving, total.parameters.saving.function
-    moving, rest = _partition_like(saving.function, function_bar)
+    moving, rest = partition_like(saving.function, function_bar)
 
     def body(current: tuple[Array, Any, Any]) -> tuple[Array, Any, Any]:
         cursor, sums, times = current
@@ -150,7 +150,7 @@ def _pull_iteration(
         integrator.moved(before, after),
         integrator.window(before),
     )
-    parameters, rest = _partition_like(integrator, total.parameters)
+    parameters, rest = partition_like(integrator, total.parameters)
 
     def redo(parameters: Integrator, state: State, moved: Array | None) -> tuple[State, StepOutput]:
         return vary(

@@ -12,6 +12,12 @@ from .arrays import along, every
 from .derivatives import Differentiation, Run, run_differentiably
 
 
+def clean_if_unused(cotangent: PyTree, pulled: PyTree) -> PyTree:
+    """What was `pulled` back from a cotangent, without NaN if that was all zero."""
+    unused = every((part == 0).all() for part in jax.tree.leaves(cotangent))
+    return jax.tree.map(lambda part: jnp.where(unused & jnp.isnan(part), 0, part), pulled)
+
+
 @dataclass(frozen=True)
 class _Guarded:
     function: Callable[..., PyTree]
@@ -28,8 +34,7 @@ class _Guarded:
     ) -> PyTree:
         moving, rest = eqx.partition(x, wanted)
         (found,) = jax.vjp(lambda moved: self.function(*eqx.combine(moved, rest)), moving)[1](cotangent)
-        unused = every((part == 0).all() for part in jax.tree.leaves(cotangent))
-        return jax.tree.map(lambda part: jnp.where(unused & jnp.isnan(part), 0, part), found)
+        return clean_if_unused(cotangent, found)
 
 
 def guarded(function: Callable[..., PyTree], *inputs: PyTree, axis_names: frozenset[Hashable]) -> PyTree:

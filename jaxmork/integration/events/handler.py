@@ -35,7 +35,7 @@ from .tracking import (
     option,
 )
 
-PILE = 8
+PILE = 4
 """This many hits in a row that cannot be told apart are a failure."""
 
 

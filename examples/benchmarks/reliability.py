@@ -1,0 +1,144 @@
+"""How often is a solver wrong while it reports success? A seeded sweep over problems with known answers.
+
+A result counts as wrong if its error is over 1,000 times the tolerance. The errors are those of the final
+state, and of the gradient of its value in two parameters, each absolute or, for entries above 1, relative.
+"""
+
+from collections import Counter
+from functools import partial
+from typing import NamedTuple
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.integrate import solve_ivp
+
+import jaxmork as jm
+
+LIMIT = 1000
+TOLERANCES = {np.float64: (-10, -4), np.float32: (-5.3, -4)}
+
+
+class Case(NamedTuple):
+    p: np.ndarray
+    y0: np.ndarray
+    length: np.ndarray
+    sign: np.ndarray
+    """With -1 the problem is mirrored in time, and solved backwards."""
+    tolerance: np.ndarray
+
+
+def cases(family, dtype, count, seed=0):
+    random = np.random.default_rng([seed, *family.name.encode(), dtype().itemsize])
+    for _ in range(count):
+        drawn = *family.draw(random), random.choice([-1, 1]), 10 ** random.uniform(*TOLERANCES[dtype])
+        yield Case(*(np.asarray(x, dtype) for x in drawn))
+
+
+def mirror(y, sign):
+    return [x * sign**k for k, x in enumerate(y)]
+
+
+def highest(family, t, y, p, sign, xp):
+    return sign ** len(y) * family.f(sign * t, mirror(y, sign), p, xp)
+
+
+def ours(family, p, case):
+    sol = jm.solve(
+        lambda t, y, p: highest(family, t, y, p, case.sign, jnp),
+        (0, case.sign * case.length),
+        jm.Jet(*mirror(case.y0, case.sign)),
+        p,
+        method="stiff" if family.stiff else "auto",
+        rtol=case.tolerance,
+        atol=case.tolerance,
+        throw=False,
+    )
+    return jnp.stack(mirror(sol.y, case.sign)), sol.success
+
+
+def peer(family, p, case):
+    sol = diffrax.diffeqsolve(
+        diffrax.ODETerm(lambda t, y, p: jnp.append(y[1:], highest(family, t, y, p, case.sign, jnp))),
+        diffrax.Kvaerno5() if family.stiff else diffrax.Tsit5(),
+        0 * case.length,
+        case.sign * case.length,
+        None,
+        jnp.stack(mirror(case.y0, case.sign)),
+        p,
+        stepsize_controller=diffrax.PIDController(case.tolerance, case.tolerance),
+        max_steps=2**15,
+        throw=False,
+    )
+    return jnp.stack(mirror(sol.ys[0], case.sign)), sol.result == diffrax.RESULTS.successful
+
+
+def scipy(family, case):
+    def f(t, y):
+        return np.append(y[1:], highest(family, t, y, case.p, case.sign, np))
+
+    span, method = (0, case.sign * case.length), "Radau" if family.stiff else "RK45"
+    sol = solve_ivp(f, span, mirror(case.y0, case.sign), method, rtol=case.tolerance, atol=case.tolerance)
+    return np.array(mirror(sol.y[:, -1], case.sign)), sol.success
+
+
+def value(solve, family, case):
+    return solve(family, case.p, case)
+
+
+def gradient(solve, family, case, mode=jax.jacrev):
+    def end(first_two):
+        y, success = solve(family, jnp.concatenate([first_two, case.p[2:]]), case)
+        return y[0], success
+
+    return mode(end, has_aux=True)(case.p[:2])
+
+
+def excess(family, kind, case, found):
+    """The error in units of the tolerance. A NaN is no silent error."""
+    known = tuple(np.asarray(x, float) for x in case[:3])
+    exact = family.exact(*known).real if kind == "value" else family.gradient(*known)
+    return np.max(abs(np.asarray(found, float) - exact) / np.maximum(1, abs(exact))) / case.tolerance
+
+
+def solvers(family, dtype):
+    """For each solver and kind of result, a function from a case to that result and its success."""
+    for name, solve in (("jaxmork", ours), ("diffrax", peer)):
+        for kind in (value, gradient):
+            yield (name, kind.__name__), jax.jit(partial(kind, solve, family))
+    if dtype == np.float64:
+        yield ("SciPy", "value"), partial(scipy, family)
+
+
+def report(quick):
+    from families import FAMILIES
+    from timing import table
+
+    rows, totals = [], Counter()
+    for family in FAMILIES[:1] if quick else FAMILIES:
+        counts = Counter()
+        for dtype, count in [(np.float64, 4)] if quick else [(np.float64, 40), (np.float32, 20)]:
+            for key, solve in solvers(family, dtype):
+                for case in cases(family, dtype, count):
+                    with jax.enable_x64(dtype == np.float64):
+                        found, success = solve(case)
+                    size = excess(family, key[1], case, found)
+                    counts.update({(key, "runs"): 1, (key, "wrong"): int(success and size > LIMIT)})
+                    counts[key, "failed"] += int(not success or np.isnan(size))
+                    if key[0] == "jaxmork" and success and size > LIMIT:
+                        print(f"{family.name}: the {key[1]} is off by {size:.3g} tolerances in {case}")
+        rows.append((family.name, counts))
+        totals.update(counts)
+    keys = list(dict.fromkeys(key for key, _ in totals))
+    print("## reliability\n\nWrong with success / failed / runs\n")
+    table(
+        ["Family", *(" ".join(key) for key in keys)],
+        [
+            [
+                name,
+                *(" / ".join(str(counts[key, what]) for what in ("wrong", "failed", "runs")) for key in keys),
+            ]
+            for name, counts in [*rows, ("All", totals)]
+        ],
+    )

@@ -15,6 +15,7 @@ from ..tracing.closures import Closure
 from ..tracing.effects import named_axes
 from ..tracing.forward_mode import by_transposition, has_tangents
 from ..tracing.hoisting import hoist
+from ..tracing.interpreter import run_with_rounding
 from ..tracing.jaxprs import (
     OPAQUE,
     count_operations,
@@ -72,6 +73,11 @@ class TracedFunction(eqx.Module):
     def guarded(self, t: Float[Array, ""], y: Ranks) -> Any:
         """Its value, for use outside the loop. A NaN in its derivative harms only those that use it."""
         return guarded(TracedFunction.__call__, self, t, y, axis_names=named_axes(self.jaxpr))
+
+    def with_rounding(self, t: Float[Array, ""], y: Ranks, size: Float[Array, ""]) -> Any:
+        """Its value if each of its sums had a relative error of about `size`."""
+        inputs = [*self.constants, *vary(jax.tree.leaves((t, y)), varying_axes((t, y)))]
+        return jax.tree.unflatten(self.outputs, run_with_rounding(self.jaxpr, inputs, size))
 
     def holding(self, time: bool, constants: Sequence[bool]) -> "TracedFunction":
         """The same function with no derivative in these inputs. JAX's implicit rules would ask for all."""

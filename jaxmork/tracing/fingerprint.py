@@ -7,9 +7,13 @@ from types import FunctionType, MethodType
 from typing import Any
 from weakref import WeakKeyDictionary
 
+import equinox as eqx
+import jax
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jaxtyping import Array
 
-from .jaxprs import CUSTOM_DERIVATIVES, trace_pullback
+from .interpreter import run_equation
+from .jaxprs import CUSTOM_DERIVATIVES
 from .static import content, identity
 
 RULES_DEEP = 3
@@ -77,6 +81,17 @@ def _inner(jaxpr: Any, rules: tuple[Hashable, ...]) -> Hashable:
     return key
 
 
+def _pullback(equation: Any) -> Any:
+    """The closed jaxpr of a custom derivative's outputs, and of their pullback."""
+    debug_info = equation.params["call_jaxpr"].jaxpr.debug_info
+
+    def pull(*inputs: Array) -> Any:
+        outputs, pullback = eqx.filter_vjp(lambda xs: run_equation(equation, xs, debug_info), inputs)
+        return pullback(eqx.filter(outputs, eqx.is_inexact_array))
+
+    return jax.make_jaxpr(pull)(*(atom.aval for atom in equation.invars))
+
+
 def _rule(equation: Any, rules: tuple[Hashable, ...]) -> Hashable:
     """What a custom derivative traces to. The rule itself is a new object in each trace."""
     try:
@@ -84,7 +99,7 @@ def _rule(equation: Any, rules: tuple[Hashable, ...]) -> Hashable:
             count = len(equation.invars) - equation.params["num_consts"]
             jaxpr, constants, zeros = equation.params["jvp_jaxpr_fun"].call_wrapped(*[False] * count)
             return fingerprint(jaxpr, rules), tuple(zeros), *map(identity, constants)
-        return _inner(trace_pullback(equation), rules)
+        return _inner(_pullback(equation), rules)
     except Exception as error:
         # A rule may refuse to be traced. That matters only to a solve that needs it, which then says so.
         return type(error).__name__

@@ -4,10 +4,9 @@ from collections.abc import Iterator, Sequence
 from itertools import chain
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
-from jax.extend.core import Jaxpr, Literal, jaxprs_in_params
+from jax.extend.core import Jaxpr, jaxprs_in_params
 from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import Array
 
@@ -94,25 +93,3 @@ def with_constants_as_inputs(jaxpr: Any) -> Any:
     """The same jaxpr, holding no values."""
     inputs, names = [*jaxpr.constvars, *jaxpr.invars], jaxpr.debug_info.with_unknown_names()
     return Jaxpr([], inputs, jaxpr.outvars, jaxpr.eqns, jaxpr.effects, names)
-
-
-def run_equation(equation: Any, values: Sequence[Any], debug_info: Any) -> list[Array]:
-    """Apply one equation to a value for each of its inputs."""
-    given = dict(
-        pair for pair in zip(equation.invars, values, strict=True) if not isinstance(pair[0], Literal)
-    )
-    alone = Jaxpr(
-        [], list(given), equation.outvars, [equation], equation.effects, debug_info.with_unknown_names()
-    )
-    return run_jaxpr(alone, [], *given.values())
-
-
-def trace_pullback(equation: Any) -> Any:
-    """The closed jaxpr of a custom derivative's outputs, and of their pullback."""
-    debug_info = equation.params["call_jaxpr"].jaxpr.debug_info
-
-    def pull(*inputs: Array) -> Any:
-        outputs, pullback = eqx.filter_vjp(lambda xs: run_equation(equation, xs, debug_info), inputs)
-        return pullback(eqx.filter(outputs, eqx.is_inexact_array))
-
-    return jax.make_jaxpr(pull)(*(atom.aval for atom in equation.invars))

@@ -3,17 +3,17 @@
 A root finder and a derivative need that. `a < b` becomes `b − a`, `&` the minimum and `|` the maximum.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal
 from jaxtyping import Array, PyTree
 
 from .control_flow import with_gradient_of
-from .jaxprs import REARRANGEMENTS, run_equation
+from .interpreter import interpret
+from .jaxprs import REARRANGEMENTS
 
 _LOGIC: dict[str, Callable[..., Array]] = {
     "and": lambda a, b: jnp.minimum(a, b),
@@ -48,29 +48,15 @@ def _margins(equation: Any, inputs: list[Value], dtype: Any) -> list[Any]:
     return nothing
 
 
-def _evaluate(closed: Any, arguments: list[Value], dtype: Any) -> list[Value]:
-    jaxpr = closed.jaxpr
-    given = [*((x, None) for x in closed.consts), *arguments]
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], given, strict=True))
-
-    def read(atom: Any) -> Value:
-        return (atom.val, None) if isinstance(atom, Literal) else values[atom]
-
-    for equation in jaxpr.eqns:
-        inputs = list(map(read, equation.invars))
-        if equation.primitive.name == "jit":
-            results = _evaluate(equation.params["jaxpr"], inputs, dtype)
-        else:
-            found = run_equation(equation, [x for x, _ in inputs], jaxpr.debug_info)
-            results = list(zip(found, _margins(equation, inputs, dtype), strict=True))
-        values |= dict(zip(equation.outvars, results, strict=True))
-    return list(map(read, jaxpr.outvars))
-
-
 def margin(predicate: Callable[..., Array], dtype: Any, *arguments: PyTree) -> Array:
     """By how much `predicate(*arguments)` holds. It is ±1 where that does not follow from comparisons."""
-    inputs = [(x, None) for x in jax.tree.leaves(arguments)]
-    (value,) = _evaluate(jax.make_jaxpr(predicate)(*arguments), inputs, dtype)
+
+    def rule(equation: Any, inputs: list[Value], run: Callable[[Sequence[Any]], list[Array]]) -> list[Value]:
+        return list(zip(run([x for x, _ in inputs]), _margins(equation, inputs, dtype), strict=True))
+
+    closed = jax.make_jaxpr(predicate)(*arguments)
+    inputs: list[Value] = [(x, None) for x in (*closed.consts, *jax.tree.leaves(arguments))]
+    (value,) = interpret(closed.jaxpr, inputs, lambda x: (x, None), rule)
     found, info = _margin(value, dtype), jnp.finfo(dtype)
     # At equality only the boolean knows the side.
     size = jnp.clip(abs(found), info.tiny, float(info.max) ** 0.5)

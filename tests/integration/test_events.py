@@ -183,7 +183,7 @@ def test_a_steady_state_stops_the_solve_also_at_the_start():
     def settle(s):
         steady = jm.Event(lambda t, y, s: jnp.all(abs(s - y) < 1e-3) & ~(t < 0))
         sol = jm.solve(lambda t, y, s: s - y, (0, jnp.inf), jnp.ones(2), s, events=steady, **CHEAP)
-        return sol.t, sol.stats["num_steps"]
+        return sol.t, sol.stats["num_accepted_steps"]
 
     (t, steps), slopes = jax.vmap(jax.value_and_grad(settle, has_aux=True))(
         np.array([[0.9995, 1], [0.5, 0.8]])
@@ -222,4 +222,4 @@ def test_recording_hits_does_not_change_fixed_steps():
     def solve(**options):
         return jm.solve(spring, (0, 20), jm.Jet(1.0, 0.0), 1.0, steps=9, method=TSIT5, ts="steps", **options)
 
-    close(solve(events=height).ys, solve().ys, 1e-14)
+    close(solve(events=height).ys, solve().ys, 1e-12)

@@ -55,18 +55,18 @@ def conditions_at(events: Sequence[TracedEvent], t: Array, y: Ranks) -> Float[Ar
 def rounding(
     events: Sequence[TracedEvent], t: Array, y: Ranks, drift: Ranks
 ) -> tuple[Float[Array, " events"], Float[Array, " events"]]:
-    """The conditions, and how far they move with the last bits of the time and the state, or with a `drift`.
+    """The conditions, and how far rounding in them and their inputs moves them, or a `drift` of the state.
 
     Each nudge goes both ways and the lesser effect counts, so that a jump in a condition does not.
     """
     eps = jnp.finfo(t.dtype).eps
-    even, uneven = scatter_like(y), jax.tree.map(lambda x: -x, scatter_like([y, y])[1])
+    pattern = scatter_like(y)
 
     def nudged(w: Any) -> Array:
-        moved = jax.tree.map(
-            lambda x, a, b, d: x + (8 * eps * (w[0] * a + w[1] * b) * x + w[2] * d), y, even, uneven, drift
+        moved = jax.tree.map(lambda x, r, d: x + (8 * eps * w[0] * r * x + w[1] * d), y, pattern, drift)
+        return stack(
+            [event.condition.with_rounding(t + 2 * eps * w[2] * t, moved, 2 * eps * w[3]) for event in events]
         )
-        return conditions_at(events, t + w[3] * 2 * eps * t, moved)
 
     g = jax.vmap(nudged)(np.concatenate([np.zeros((1, 4)), np.eye(4), -np.eye(4)]).astype(t.dtype))
     change = abs(g[1:] - g[:1])

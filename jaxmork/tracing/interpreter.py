@@ -1,0 +1,68 @@
+"""Run a jaxpr one equation at a time, with a rule of one's own."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from itertools import count
+from typing import Any, TypeVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Jaxpr, Literal
+from jaxtyping import Array
+
+from .jaxprs import run_jaxpr
+
+Value = TypeVar("Value")
+
+
+def run_equation(equation: Any, values: Sequence[Any], debug_info: Any) -> list[Array]:
+    """Apply one equation to a value for each of its inputs."""
+    pairs = zip(equation.invars, values, strict=True)
+    given = {atom: x for atom, x in pairs if not isinstance(atom, Literal)}
+    alone = Jaxpr(
+        [], list(given), equation.outvars, [equation], equation.effects, debug_info.with_unknown_names()
+    )
+    return run_jaxpr(alone, [], *given.values())
+
+
+def interpret(
+    jaxpr: Any,
+    inputs: Sequence[Value],
+    lift: Callable[[Any], Value],
+    rule: Callable[[Any, list[Value], Callable[[Sequence[Any]], list[Array]]], list[Value]],
+) -> list[Value]:
+    """The outputs, for `inputs` that begin with the constants. Calls of `jit` are looked into.
+
+    `lift` makes a `Value` of a literal. `rule(equation, inputs, run)` gives an equation's outputs, and may
+    `run` it on plain values.
+    """
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
+
+    def read(atom: Any) -> Value:
+        return lift(atom.val) if isinstance(atom, Literal) else values[atom]
+
+    for equation in jaxpr.eqns:
+        given = list(map(read, equation.invars))
+        if equation.primitive.name == "jit":
+            inner = equation.params["jaxpr"]
+            results = interpret(inner.jaxpr, [*map(lift, inner.consts), *given], lift, rule)
+        else:
+            results = rule(equation, given, partial(run_equation, equation, debug_info=jaxpr.debug_info))
+        values |= dict(zip(equation.outvars, results, strict=True))
+    return list(map(read, jaxpr.outvars))
+
+
+def run_with_rounding(jaxpr: Any, inputs: Sequence[Any], size: Array) -> list[Array]:
+    """Run it with every sum and difference off by about `size` times its terms, as if by rounding."""
+    weights = (float(np.sign(x) + x) / 2 for x in map(np.sin, count(1)))
+
+    def rule(equation: Any, given: list[Any], run: Callable[[Sequence[Any]], list[Array]]) -> list[Array]:
+        found = run(given)
+        if equation.primitive.name not in ("add", "sub") or not jnp.issubdtype(
+            jnp.result_type(*found), jnp.floating
+        ):
+            return found
+        error = (next(weights) * size).astype(found[0].dtype) * (abs(given[0]) + abs(given[1]))
+        return [found[0] + error]
+
+    return interpret(jaxpr, inputs, lambda x: x, rule)

@@ -107,6 +107,28 @@ def test_history_shows_exact_zeros_and_negative_objectives(ax):
     assert plot.history(result, ax=ax) is ax
     np.testing.assert_array_equal(ax.lines[0].get_ydata(), [1e-3, 1e-16])
     np.testing.assert_array_equal(ax.figure.axes[1].lines[0].get_ydata(), [-1, -2])
+    np.testing.assert_array_equal(ax.figure.axes[1].lines[1].get_ydata(), [np.nan, -2])
+
+
+def test_history_of_a_converged_search_does_not_magnify_rounding(ax):
+    records = {"residual": np.array([2e-16, 9e-16]), "objective": np.array([1 / 6, 1 / 6 + 1e-15])}
+    plot.history(jm.design.Result(methods.RK4(), True, "", 2e-16, 1 / 6, records), ax=ax)
+    assert ax.get_ylim()[1] >= 1 and np.ptp(ax.figure.axes[1].get_ylim()) > 0.01
+
+
+@pytest.mark.parametrize("method", [methods.DOP853(), methods.MORK4b().scale(20.0)])
+def test_the_window_fits_the_region(ax, method):
+    plot.stability_region(method, points=40, ax=ax)
+    limit = jm.analysis.stability_limit(method, [1])
+    assert limit < ax.get_xlim()[1] < 2 * limit
+    plot.stability_region(methods.Euler().scale(100.0), points=5, ax=ax)
+    assert limit < ax.get_xlim()[1]
+
+
+def test_half_line_of_an_undamped_oscillator_is_not_flat(ax):
+    plot.half_line(methods.RKN8_6(), [1j, -1j], ax=ax)
+    heights = ax.transData.transform(labelled(ax)["RKN8_6"].get_xydata())[:, 1]
+    assert np.ptp(heights[:260]) > 0.25 * ax.bbox.height
 
 
 def test_without_an_axis_each_call_makes_a_figure():

@@ -18,7 +18,7 @@ from ..tableau.infinite import AnyMethod, at_length
 from ..tableau.method import Method, positive_int
 from . import accuracy
 from .arguments import contract, ranks_read, row_index, tableau
-from .trees import Grammar, grammar_for, table
+from .trees import Grammar, grammar_for, tree_levels
 
 
 def elementary_weights(method: Method, grammar: Grammar, order: int) -> list[Any]:
@@ -27,7 +27,7 @@ def elementary_weights(method: Method, grammar: Grammar, order: int) -> list[Any
     nodes, main, secondary = tableau(method)
     phi = [xp.ones((1, s), dtype=main.dtype)]
     children = [xp.zeros((0, s), dtype=main.dtype)]
-    for cost, level in enumerate(table(grammar, order)[1:], start=1):
+    for cost, level in enumerate(tree_levels(grammar, order)[1:], start=1):
         for k, _, _ in grammar.leaves(cost):
             leaf = float(factorial(cost)) * secondary[k - 1, k - 1 - cost, :s] if k else nodes
             children.append(leaf[None])

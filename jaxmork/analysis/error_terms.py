@@ -16,7 +16,7 @@ from ..tracing.tracers import is_traced
 from . import accuracy
 from .arguments import contract, ranks_read, tableau
 from .conditions import elementary_weights
-from .trees import Grammar, Tree, forest, table
+from .trees import Grammar, Tree, forest, tree_levels
 
 
 def _shape(tree: Tree) -> tuple[int, Any]:
@@ -29,7 +29,7 @@ def _shape(tree: Tree) -> tuple[int, Any]:
 def _sizes(grammar: Grammar, order: int) -> list[Float[np.ndarray, " trees"]]:
     """`c / σ` for each tree; for one that stands for several autonomous trees, the 2-norm of theirs."""
     if grammar.taylor:
-        return [level.coefficient / level.symmetry for level in table(grammar, order)]
+        return [level.coefficient / level.symmetry for level in tree_levels(grammar, order)]
     squares: defaultdict[Any, float] = defaultdict(float)
     for trees in forest(Grammar(grammar.reads, time=False, taylor=True), order):
         for tree in trees:

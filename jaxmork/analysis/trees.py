@@ -146,7 +146,7 @@ def _child_constants(grammar: Grammar, levels: list[Level], cost: int) -> Float[
 
 
 @lru_cache(maxsize=32)
-def table(grammar: Grammar, order: int) -> tuple[Level, ...]:
+def tree_levels(grammar: Grammar, order: int) -> tuple[Level, ...]:
     """The trees of orders 1 to `order`, as arrays."""
     check_size(grammar, order)
     levels = [Level(np.array([-1]), np.array([-1]), np.array([0]), np.ones(1), np.ones(1))]
@@ -168,9 +168,9 @@ def table(grammar: Grammar, order: int) -> tuple[Level, ...]:
 
 
 def forest(grammar: Grammar, order: int) -> list[list[Tree]]:
-    """The trees of `table`, as objects, grouped by order."""
+    """The trees of `tree_levels`, as objects, grouped by order."""
     grouped, trees, children = [[Tree()]], [Tree()], []
-    for cost, level in enumerate(table(grammar, order)[1:], start=1):
+    for cost, level in enumerate(tree_levels(grammar, order)[1:], start=1):
         children += grammar.leaves(cost)
         children += [Child(k, cost, tree) for k, rho in grammar.branches(cost) for tree in grouped[rho - 1]]
         pairs = zip(level.base.tolist(), level.child.tolist(), strict=True)

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import ArrayLike, Float, PyTree
+from jaxtyping import ArrayLike, Bool, Float, PyTree
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
@@ -15,6 +15,9 @@ from .axes import axis, legend
 if TYPE_CHECKING:
     from ..design import Result
     from ..integration.solution import Solution
+
+MET = 1e-10
+"""Residuals up to this count as rounding: `optimize` keeps its iterates below it."""
 
 
 class _Series(NamedTuple):
@@ -134,6 +137,8 @@ def work_precision(
 def history(result: "Result", *, ax: Axes | None = None) -> Axes:
     """A design run's residual, and its objective on a second scale if it had one.
 
+    A line follows the lowest objective among the entries that met the conditions, if any did.
+
     Args:
         result: What `design.optimize` or `design.search` returned.
         ax: The axis to draw on.
@@ -141,13 +146,31 @@ def history(result: "Result", *, ax: Axes | None = None) -> Axes:
     records: dict[str, Any] = result.history
     ax = axis(ax)
     # Floored at rounding, or the best entries, which are exactly 0, would vanish.
-    ax.semilogy(np.maximum(records["residual"], 1e-16), ".", color="C0")
-    ax.set_xlabel("step or restart")
+    residuals = np.maximum(records["residual"], 1e-16)
+    ax.semilogy(residuals, ".", color="C0")
+    # The scale always reaches 1, so that differences between rounding errors do not fill the picture.
+    ax.axhspan(1e-17, MET, color="C0", alpha=0.1, linewidth=0, label="conditions met")
+    ax.set(
+        xlabel="step or restart", ylim=(1e-17, 10 * np.max(residuals[np.isfinite(residuals)], initial=0.1))
+    )
     ax.set_ylabel("residual of the conditions", color="C0")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     if "objective" in records:
-        # Linear, because objectives such as a stability limit are negative.
-        right = ax.twinx()
-        right.plot(np.asarray(records["objective"]), ".-", markersize=3, color="C1")
-        right.set_ylabel("objective", color="C1")
+        met = residuals <= MET
+        _objective(ax.twinx(), np.asarray(records["objective"]), met | ~met.any())
+    legend(ax)
     return ax
+
+
+def _objective(ax: Axes, values: Float[np.ndarray, " entries"], counts: Bool[np.ndarray, " entries"]) -> None:
+    ax.plot(values, ".", markersize=4, color="C1")
+    ax.plot(
+        np.fmin.accumulate(np.where(counts, values, np.nan)), color="C1", linewidth=1, drawstyle="steps-post"
+    )
+    ax.set_ylabel("objective, and its lowest so far", color="C1")
+    finite = values[np.isfinite(values)]
+    # Not always logarithmic, because objectives such as a stability limit are negative.
+    if finite.size and 0 < 10 * finite.min() < finite.max():
+        ax.set_yscale("log")
+    elif finite.size and np.ptp(finite) < 1e-3 * np.abs(finite).max():
+        ax.set_ylim(sorted(finite[0] * np.array([0.9, 1.1])))

@@ -44,8 +44,8 @@ def square(values: Any, what: str, stages: int) -> list[Entries]:
             f"{stages - 1} rows below its diagonal. Its rows have lengths {lengths}."
         )
     return [
-        (namespace(row).pad(row, (0, stages - len(row))), np.pad(mask, (0, stages - len(row))))
-        for row, mask in given
+        (namespace(row).pad(row, (0, stages - len(row))), np.pad(nonzero, (0, stages - len(row))))
+        for row, nonzero in given
     ]
 
 
@@ -53,7 +53,7 @@ def stacked(parts: list[Entries], factors: Any = None) -> Entries:
     """Stack along a new first axis, each part times its factor."""
     factors = [1] * len(parts) if factors is None else factors
     numbers = [factor * part for factor, (part, _) in zip(factors, parts, strict=True)]
-    return namespace(numbers).stack(numbers), np.stack([mask for _, mask in parts])
+    return namespace(numbers).stack(numbers), np.stack([nonzero for _, nonzero in parts])
 
 
 def butcher(a: Any, b: Any, c: Any, embedded_b: Any) -> dict[str, Any]:

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 from .arrays import as_leaf, as_numbers, is_traced, namespace, positive_int
 from .method import Method, rows, tableau_of
 from .operations import Operation
-from .pattern import Mask
+from .pattern import Pattern
 from .printing import as_text
 from .rewriting import Rewritable
 
@@ -77,7 +77,7 @@ class InfiniteMethod(Rewritable):
     secondary_rule: Rule | None
     order: int | None = eqx.field(static=True)
     name: str | None = eqx.field(static=True)
-    _mask: Mask | None = eqx.field(static=True)
+    _pattern: Pattern | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -93,7 +93,7 @@ class InfiniteMethod(Rewritable):
         self.rule = _as_pytree(rule, "rule")
         self.secondary_rule = None if secondary_rule is None else _as_pytree(secondary_rule, "secondary_rule")
         self.order, self.name = order, name
-        self._mask = None if pattern is None else Mask.of(pattern)
+        self._pattern = None if pattern is None else Pattern.of(pattern)
 
     def __check_init__(self) -> None:
         self.truncate(1)
@@ -127,7 +127,7 @@ class InfiniteMethod(Rewritable):
             self.nodes,
             _evaluate(self.rule, ranks),
             secondary,
-            pattern=None if self._mask is None else self._mask.array,
+            pattern=None if self._pattern is None else self._pattern.array,
             order=self.order,
             name=self.name,
         )

@@ -11,7 +11,7 @@ from .arrays import as_leaf, as_numbers, is_traced, namespace, positive_int
 from .classical import butcher, nystrom
 from .formulas import extension, taylor_weights
 from .operations import Operation, Tableau
-from .pattern import Mask, mask_for
+from .pattern import Pattern, pattern_for
 from .printing import as_text
 from .rewriting import Rewritable, rank_set
 
@@ -60,7 +60,7 @@ class Method(Rewritable):
     order: int | None = eqx.field(static=True)
     embedded_order: int | None = eqx.field(static=True)
     name: str | None = eqx.field(static=True)
-    _masks: tuple[Mask, Mask | None, Mask | None] = eqx.field(static=True)
+    _patterns: tuple[Pattern, Pattern | None, Pattern | None] = eqx.field(static=True)
 
     def __init__(
         self,
@@ -96,13 +96,13 @@ class Method(Rewritable):
             raise ValueError("embedded_secondary_weights and embedded_order need embedded_weights.")
         lower = np.tri(n, dtype=bool)
         if own_taylor is not None:
-            mask_for(own_taylor, True, "embedded_secondary_weights", lower)
-        self._masks = (
-            mask_for(weights, pattern, "weights"),
+            pattern_for(own_taylor, True, "embedded_secondary_weights", lower)
+        self._patterns = (
+            pattern_for(weights, pattern, "weights"),
             None
             if secondary is None
-            else mask_for(secondary, secondary_pattern, "secondary_weights", lower[:, :, None]),
-            None if embedded is None else mask_for(embedded, embedded_pattern, "embedded_weights"),
+            else pattern_for(secondary, secondary_pattern, "secondary_weights", lower[:, :, None]),
+            None if embedded is None else pattern_for(embedded, embedded_pattern, "embedded_weights"),
         )
         self.nodes, self.weights = as_leaf(nodes), as_leaf(weights)
         self.secondary_weights, self.embedded_weights = as_leaf(secondary), as_leaf(embedded)
@@ -179,27 +179,27 @@ class Method(Rewritable):
     @property
     def stages(self) -> int:
         """The number of stages `s`."""
-        return self._masks[0].shape[2]
+        return self._patterns[0].shape[2]
 
     @property
     def length(self) -> int:
         """The number of ranks `n`."""
-        return self._masks[0].shape[0]
+        return self._patterns[0].shape[0]
 
     @property
     def pattern(self) -> Bool[np.ndarray, "n s+1 s"]:
         """Which main weights are not structural zeros."""
-        return self._masks[0].array
+        return self._patterns[0].array
 
     @property
     def secondary_pattern(self) -> Bool[np.ndarray, "n n s+1"] | None:
         """Which secondary weights are not structural zeros; `None` if the nodes determine them."""
-        return None if self._masks[1] is None else self._masks[1].array
+        return None if self._patterns[1] is None else self._patterns[1].array
 
     @property
     def embedded_pattern(self) -> Bool[np.ndarray, "n s"] | None:
         """Which embedded weights are not structural zeros; `None` without an estimate."""
-        return None if self._masks[2] is None else self._masks[2].array
+        return None if self._patterns[2] is None else self._patterns[2].array
 
     def truncate(self, n: int) -> "Method":
         """The method with its first `n` ranks only."""
@@ -237,14 +237,14 @@ class Method(Rewritable):
         if self.embedded_weights is None:
             raise ValueError("This method has no embedded result. Pass embedded_weights to give it one.")
         keep = np.array([*range(self.stages), self.stages + 1])
-        (weights, secondary), (weight_mask, secondary_mask) = rows(self), row_patterns(self)
+        (weights, secondary), (weight_pattern, secondary_pattern) = rows(self), row_patterns(self)
         general = self.secondary_weights is not None or self.embedded_secondary_weights is not None
         return Method(
             self.nodes,
             weights[:, keep],
             secondary[:, :, keep] if general else None,
-            pattern=weight_mask[:, keep],
-            secondary_pattern=secondary_mask[:, :, keep],
+            pattern=weight_pattern[:, keep],
+            secondary_pattern=secondary_pattern[:, :, keep],
             reads=self.reads,
             order=self.embedded_order,
         )
@@ -269,7 +269,7 @@ class Method(Rewritable):
 
     def _with(self, tableau: Tableau, *, keeps_taylor: bool, keeps_labels: bool) -> "Method":
         """The inverse of `tableau_of`. Secondary weights that were implied stay so if `keeps_taylor`."""
-        (main, secondary), (main_mask, secondary_mask) = tableau.arrays, tableau.patterns
+        (main, secondary), (main_pattern, secondary_pattern) = tableau.arrays, tableau.patterns
         end = len(tableau.nodes) + 1
         has_estimate = main.shape[1] > end
         own_taylor = has_estimate and (not keeps_taylor or self.embedded_secondary_weights is not None)
@@ -279,9 +279,9 @@ class Method(Rewritable):
             None if keeps_taylor and self.secondary_weights is None else secondary[:, :, :end],
             embedded_weights=main[:, end] if has_estimate else None,
             embedded_secondary_weights=secondary[:, :, end] if own_taylor else None,
-            pattern=main_mask[:, :end],
-            secondary_pattern=secondary_mask[:, :, :end],
-            embedded_pattern=main_mask[:, end] if has_estimate else None,
+            pattern=main_pattern[:, :end],
+            secondary_pattern=secondary_pattern[:, :, :end],
+            embedded_pattern=main_pattern[:, end] if has_estimate else None,
             reads=tableau.reads,
             order=self.order if keeps_labels else None,
             embedded_order=self.embedded_order if keeps_labels else None,
@@ -328,8 +328,8 @@ def rows(method: Method) -> tuple[Any, Any]:
         last = secondary[:, :, -1:] if own is None else read(own)[:, :, None]
         main = xp.concatenate([main, read(method.embedded_weights)[:, None]], axis=1)
         secondary = xp.concatenate([secondary, last], axis=2)
-    main_mask, secondary_mask = row_patterns(method)
-    return xp.where(main_mask, main, 0.0), xp.where(secondary_mask, secondary, 0.0)
+    main_pattern, secondary_pattern = row_patterns(method)
+    return xp.where(main_pattern, main, 0.0), xp.where(secondary_pattern, secondary, 0.0)
 
 
 def tableau_of(method: Method) -> Tableau:

@@ -81,8 +81,8 @@ def random_consistent_method(seed, n, s=3):
     return jm.Method(nodes, weights).extend(n)
 
 
-def precise_radius(method, z):
-    """ρ with 60 digits, straight from the stage system."""
+def precise_matrix(method, z):
+    """R with 60 digits, straight from the stage system."""
     n, s = len(z), method.stages
     method = method.truncate(n) if isinstance(method, jm.InfiniteMethod) else method.extend(n)
     w, taylor = np.asarray(method.weights), secondary_weights(method)
@@ -95,5 +95,33 @@ def precise_radius(method, z):
             q += alpha[k + 1] / mp.factorial(k + 1) * mp.matrix(w[k, :s].tolist())
             right -= alpha[k + 1] * mp.matrix(taylor[k, :, :s].T.tolist())
         result = mp.diag([1 / mp.factorial(k + 1) for k in range(n)]) * mp.matrix(w[:, s].tolist())
-        matrix = mp.matrix(taylor[:, :, s].tolist()) + result * q**-1 * right
-        return float(abs(matrix[0, 0]) if n == 1 else max(map(abs, mp.eig(matrix, right=False))))
+        return mp.matrix(taylor[:, :, s].tolist()) + result * q**-1 * right
+
+
+def precise_radius(method, z):
+    with mp.workdps(60):
+        matrix = precise_matrix(method, z)
+        return float(abs(matrix[0, 0]) if len(z) == 1 else max(map(abs, mp.eig(matrix, right=False))))
+
+
+def row_sums(t, w, rank):
+    for j in range(1, len(t)):
+        w[rank, j, 1] += t[j] ** rank - w[rank, j].sum()
+
+
+def consistency_of(family, explicit, s, j, N, seed, x=None):
+    """Of stage `j` at rank `N`, for a random member of a family of Appendix C. Indices count from 1."""
+    random, n = np.random.default_rng(seed), max(N, 3)
+    x, t = random.uniform(0.7, 1.2) if x is None else x, np.append(0, random.uniform(0.05, 1, size=s))
+    w = np.zeros((n + 1, s + 2, s + 1))
+    w[1:, 1:, 1:] = random.uniform(0.2, 1, size=(n, s + 1, s)) * (np.tri(s + 1, s, -1) if explicit else 1)
+    w[N, j, 1:] = family(N, x, t, w)
+    times = np.tile(np.append(t[1:], x), (n, 1))
+    times[N - 1, j - 1] = x
+    secondary = [
+        [(K <= R) * times[R] ** abs(R - K) / factorial(abs(R - K)) for K in range(n)] for R in range(n)
+    ]
+    method = jm.Method(t[1:], w[1:, 1:, 1:], secondary)
+    # A stage's own time at rank N differs from its node, and Appendix C leaves out the conditions on that.
+    reads = {k for k in range(1, n + 1) if j > s or k != N}
+    return jm.analysis.consistency(method, n, reads)[j - 1, N - 1]

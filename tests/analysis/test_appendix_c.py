@@ -9,13 +9,7 @@ from math import factorial, sqrt
 import numpy as np
 import pytest
 
-import jaxmork as jm
-from jaxmork import analysis
-
-
-def row_sums(t, w, rank):
-    for j in range(1, len(t)):
-        w[rank, j, 1] += t[j] ** rank - w[rank, j].sum()
+from tests.analysis.reference import consistency_of, row_sums
 
 
 def c1(N, x, t, w):
@@ -49,25 +43,6 @@ def c4_11110(N, x, t, w):
         x**N - k * ((t3 + t2) * (2 + N) - 2 * x) / (t2 * t3),
         k * d3 / (t2 * (t2 - t3)),
         k * d2 / (t3 * (t3 - t2)),
-    ]
-
-
-def c5_111111(N, x, t, w, corrected=True):
-    t[1], t2, t3, t4 = 0, t[2], t[3], t[4]
-    row_sums(t, w, 1)
-    d2, d3 = 2 * x - t2 * (2 + N), t3 * (2 + N) - 2 * x
-    a = w[1, 4, 3] * t3**2 * (t3 - t2) + t2 * (w[1, 4, 2] * t3 * (t3 - t2) - w[1, 3, 2] * t4 * (t4 - t2))
-    b = x * t3 * (t3 - t2) - w[1, 3, 2] * t2 * d2
-    third, ratio = w[2, 3, 2] + w[2, 3, 1], t4 * (t4 - t2) / (t3 * (t3 - t2))
-    w[2, 4, 1] = a / b * (2 * x - d3 / (t2 * (t3 - t2)) * w[2, 2, 1] - d2 / (t3 * (t3 - t2)) * third)
-    w[2, 4, 1] += ratio * third - w[2, 4, 3] - w[2, 4, 2]
-    w[2, 4, 1] -= (t4 * (t4 - t3) / (t2 * (t3 - t2)) if corrected else ratio) * w[2, 2, 1]
-    k = x ** (1 + N) / ((1 + N) * (2 + N))
-    return [
-        x**N - k / (t2 * t3) * ((t3 + t2) * (2 + N) - 2 * x + (t4 - t2) * (t4 - t3) * b / a),
-        k / (t2 * (t3 - t2)) * (d3 + b / a * t4 * (t4 - t3)),
-        k / (t3 * (t3 - t2)) * (d2 - b / a * t4 * (t4 - t2)),
-        k * b / a,
     ]
 
 
@@ -139,30 +114,12 @@ def c13_10(N, x, t, w):
     return [x**N / 4 * (2 + lean), x**N / 4 * (2 - lean)]
 
 
-def consistency_of(family, explicit, s, j, N, seed):
-    random, n = np.random.default_rng(seed), max(N, 3)
-    x, t = random.uniform(0.7, 1.2), np.append(0, random.uniform(0.05, 1, size=s))
-    w = np.zeros((n + 1, s + 2, s + 1))
-    w[1:, 1:, 1:] = random.uniform(0.2, 1, size=(n, s + 1, s)) * (np.tri(s + 1, s, -1) if explicit else 1)
-    w[N, j, 1:] = family(N, x, t, w)
-    times = np.tile(np.append(t[1:], x), (n, 1))
-    times[N - 1, j - 1] = x
-    secondary = [
-        [(K <= R) * times[R] ** abs(R - K) / factorial(abs(R - K)) for K in range(n)] for R in range(n)
-    ]
-    method = jm.Method(t[1:], w[1:, 1:, 1:], secondary)
-    # A stage's own time at rank N differs from its node, and Appendix C leaves out the conditions on that.
-    reads = {k for k in range(1, n + 1) if j > s or k != N}
-    return analysis.consistency(method, n, reads)[j - 1, N - 1]
-
-
 FAMILIES = {
     "C.1": (c1, True, 1, 2, 1),
     "C.2": (c2_11, True, 2, 3, 2),
     "C.3": (c3_111, True, 3, 4, 2),
     "C.4": (c4_11110, True, 3, 4, 3),
     "C.5": (c5_11101111, True, 4, 5, 3),
-    "C.5 corrected": (c5_111111, True, 4, 5, 3),
     "C.6": (c6_1110, True, 4, 5, 4),
     "C.7": (c7_c8_1, False, 1, 1, 2),
     "C.8": (c7_c8_1, False, 1, 2, 2),
@@ -181,7 +138,3 @@ def test_members_have_exactly_the_stated_consistency(case):
     for N in range(1 if j > s else 2, 6):
         for seed in range(3):
             assert consistency_of(family, explicit, s, j, N, seed) == v
-
-
-def test_the_most_general_family_of_c5_is_misprinted():
-    assert consistency_of(lambda *a: c5_111111(*a, corrected=False), True, 4, 5, 1, 0) == 2

@@ -6,6 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.polynomial.polynomial import polyval2d
+from scipy.special import roots_jacobi
 
 import jaxmork as jm
 from jaxmork import analysis, methods
@@ -125,3 +126,12 @@ def test_stability_polynomials():
     for bad, n, message in [(methods.CNb(), 2, "rational"), (methods.Verner8(), 6, "too many")]:
         with pytest.raises(ValueError, match=message):
             analysis.stability_polynomials(bad, n)
+
+
+@pytest.mark.parametrize("s", [1, 2, 3, 4])
+def test_the_highest_consistency_at_rank_two_rules_out_a_stability(s):
+    # Consistency 2s at rank 2 takes the nodes of the quadrature with weight 1 - x. It fixes the poles of R.
+    method = methods.Collocation((1 + roots_jacobi(s, 1, 0)[0]) / 2)
+    assert analysis.consistency(method, 2, reads={1})[-1, 1] == 2 * s
+    assert np.trace(method.truncate(1).weights[0, :s]) == pytest.approx(s / (2 * s + 1))
+    assert not analysis.a_stability(method, 1)

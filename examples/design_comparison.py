@@ -1,6 +1,6 @@
 """Evaluations of f at equal achieved error: the designed pairs against published ones.
 
-None of these problems had a part in designing the pairs. With no arguments this runs one problem; `--full`
+No pair was tuned on any of these problems. With no arguments this runs one problem; `--full`
 runs every suite, or those named after it. The suites of orders 3 and 4 then need diffrax.
 """
 
@@ -15,8 +15,8 @@ from jaxmork import Jet
 
 jax.config.update("jax_enable_x64", True)
 
-ERRORS = 10.0 ** -np.arange(3, 11)
-TOLERANCES = 10.0 ** -np.arange(1, 13.6, 0.125)
+ERRORS = 10.0 ** -np.arange(3, 12)
+TOLERANCES = 10.0 ** -np.arange(1, 14.1, 0.125)
 
 
 def gravity(x):
@@ -57,7 +57,7 @@ STARS = jet(
     [[3, 3], [3, -3], [-1, 2], [-3, 0], [2, 0], [-2, -4], [2, 4]],
     [[0, 0], [0, 0], [0, 0], [0, -1.25], [0, 1], [1.75, 0], [-1.5, 0]],
 )
-# Each suite has its methods, the designed one first, and its problems as (f, end, initial state).
+# Each suite has its methods, the designed ones first, and its problems as (f, end, initial state).
 SUITES = {
     "third": (
         ["Jerk8_6", "Verner8", "diffrax"],
@@ -82,22 +82,29 @@ SUITES = {
         },
     ),
     "nystrom": (
-        ["TunedRKN8_6", "RKN6_4", "RKN8_6", "RKN12_10"],
+        ["TunedRKN8_6", "TunedRKN6_4", "RKN6_4", "RKN8_6", "RKN12_10"],
         {
             "Kepler": (lambda t, y, args: gravity(y[0]), 20 * np.pi, jet([0.5, 0], [0, 3**0.5])),
             "Pleiades": (pleiades, 3.0, STARS),
             "chain": (chain, 30.0, jet(np.sin(np.arange(16.0) ** 2) / 2, np.zeros(16))),
             "Henon-Heiles": (henon_heiles, 50.0, jet([0, 0.1], [0.35, 0.1])),
             "Duffing": (lambda t, y, args: 0.3 * jnp.cos(2 * t) - y[0] - y[0] ** 3, 40.0, jet(0.5, 0)),
+            "close encounter": (
+                lambda t, y, args: gravity(y[0]),
+                6 * np.pi + 2,
+                jet([0.05, 0], [0, 39**0.5]),
+            ),
+            "kinked spring": (lambda t, y, args: -y[0] - 3 * jnp.minimum(y[0], 0), 20.0, jet(1, 0)),
         },
     ),
     "general": (
-        ["TunedMORK6_5", "Tsit5", "DOP853", "Verner8"],
+        ["TunedMORK6_5", "Tsit5", "Verner8"],
         {
             "Arenstorf": (arenstorf, 10.0, jet([0.994, 0], [0, -2.00158510637908])),
             "Van der Pol": (lambda t, y, args: 2 * (1 - y[0] ** 2) * y[1] - y[0], 20.0, jet(2, 0)),
             "Duffing": (lambda t, y, args: jnp.cos(t) - 0.2 * y[1] - y[0] - y[0] ** 3, 30.0, jet(1, 0)),
             "pendulum": (lambda t, y, args: -jnp.sin(y[0]) - 0.05 * y[1] ** 3, 40.0, jet(3, 0)),
+            "kinked drag": (lambda t, y, args: -y[0] - 0.1 * y[1] * abs(y[1]), 20.0, jet(2, 0)),
         },
     ),
 }
@@ -138,20 +145,26 @@ def work(run, exact):
 
 
 def compare(names, problems):
-    """Print each method's evaluations for each problem, then its ratio to the first method's."""
+    """Print each method's evaluations for each problem, then the designed methods' over the others'."""
     print(f"{'error':>30}", *(f"{error:7.0e}" for error in ERRORS))
     table = np.zeros((len(problems), len(names), len(ERRORS)))
     for row, (label, problem) in zip(table, problems.items(), strict=True):
-        exact = np.asarray(jaxmork_run(jm.methods.Verner8(), *problem)(1e-15)[0])
+        runs = {
+            name: jaxmork_run(getattr(jm.methods, name)(), *problem) for name in names if name != "diffrax"
+        }
+        exact = np.asarray(runs["Verner8" if "Verner8" in runs else "RKN12_10"](TOLERANCES[-1] / 5)[0])
         for k, name in enumerate(names):
             if name == "diffrax":
                 row[k] = np.min([work(run, exact) for run in diffrax_runs(*problem)], axis=0)
             else:
-                row[k] = work(jaxmork_run(getattr(jm.methods, name)(), *problem), exact)
+                row[k] = work(runs[name], exact)
             print(f"{label:>15}{name:>15}", *(f"{count:7.0f}" for count in row[k]), flush=True)
-    print(f"Evaluations of {names[0]} over the other's, as a geometric mean:")
-    for name, ratios in zip(names[1:], np.exp(np.log(table[:, :1] / table[:, 1:]).mean(axis=0)), strict=True):
-        print(f"{name:>30}", *(f"{ratio:7.2f}" for ratio in ratios))
+    ours = [name for name in names if hasattr(jm.methods.designed, name)]
+    rivals = dict(zip(names[len(ours) :], table.swapaxes(0, 1)[len(ours) :], strict=True))
+    for k, name in enumerate(ours):
+        print(f"Evaluations of {name} over the other's, as a geometric mean:")
+        for rival, counts in rivals.items():
+            print(f"{rival:>30}", *(f"{x:7.2f}" for x in np.exp(np.log(table[:, k] / counts).mean(axis=0))))
 
 
 def main():

@@ -1,4 +1,4 @@
-"""Time two searches from nothing. `--full` also times the widening of MORK4b. Compiling is included."""
+"""Time two searches from nothing. `--full` adds a pair, and widens MORK4b. Compiling is included."""
 
 import sys
 import time
@@ -26,3 +26,8 @@ for z in [[1, 1], [1, 1, 1]] if "--full" in sys.argv else []:
     wider = timed(f"MORK4b along {z}", jm.design.optimize, start, jm.design.StabilityLimit(z))
     before, after = (jm.analysis.stability_limit(method, z) for method in (start, wider))
     print(f"  The limit grows from {before:.3f} to {after:.3f}, {after / before:.2f} times.")
+
+if "--full" in sys.argv:
+    space = jm.design.Space(n=1, stages=7, order=5, embedded_order=4, reuse_last_stage=True, row_sums=True)
+    pair = timed("A 5(4) pair in 7 stages", jm.design.search, space, objective=jm.design.PrincipalError())
+    print(f"  Its error norm is {jm.analysis.principal_error_norm(pair, 1):.2e}.")

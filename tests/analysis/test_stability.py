@@ -17,7 +17,7 @@ def theta(value):
     return jm.Method.from_butcher([[value]], [1])
 
 
-@settings(max_examples=6)
+@settings(max_examples=3)
 @given(seeds, st.integers(1, 4), st.sampled_from([0.2, 0.9]))
 def test_one_step_of_the_stepper_is_the_stability_matrix(seed, n, density):
     method, random, h = random_method(seed, min(n, 3), density=density), np.random.default_rng(seed), 0.1

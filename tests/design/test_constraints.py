@@ -35,6 +35,7 @@ def test_constraints_vanish_where_the_property_holds(constraint, holds, fails):
     assert np.abs(constraint(holds)).max() < 1e-15 and np.abs(constraint(fails)).max() > 1e-3
 
 
+@pytest.mark.slow
 def test_finds_a_symplectic_method_of_order_four():
     found = search(n=2, reads={2}, stages=4, order=4, constraints=[Symplectic()])
     assert found.success and analysis.is_symplectic(found.method, tol=1e-13)

@@ -49,6 +49,7 @@ def test_pairs_suit_an_adaptive_solve(build, p, q, reads, stages):
         assert abs(gap @ nodes ** max(q - k, 0)) > 1e-6, "The estimate must see pure quadrature."
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("build", "n", "reads", "steps"),
     [

@@ -51,15 +51,19 @@ def test_consistency_residuals():
     assert not jax.grad(ConsistencyResiduals(order=1))(euler).weights.any()
 
 
-@pytest.mark.parametrize(("z", "limit"), [([1, 1], 1.4250), ([0.5 - 1j] * 6, 0.3604)])
+@pytest.mark.parametrize(
+    ("z", "limit"), [([1, 1], 1.4250), pytest.param([0.5 - 1j] * 6, 0.3604, marks=pytest.mark.slow)]
+)
 def test_stability_limit_and_its_gradient_at_repeated_roots(z, limit):
     method = jm.methods.MORK4b().truncate(len(z))
     objective = jax.jit(jax.value_and_grad(StabilityLimit(z)))
     value, gradient = objective(method)
     assert -value == pytest.approx(limit, rel=5e-3)
     assert np.isfinite(gradient.weights).all()
+    bump = np.zeros(method.weights.shape)
+    bump[1, 2, 1] = 1
     ends = [
-        eqx.tree_at(lambda m: m.weights, method, method.weights.at[1, 2, 1].add(d)) for d in (1e-4, -1e-4)
+        eqx.tree_at(lambda m: m.weights, method, np.asarray(method.weights) + d * bump) for d in (1e-4, -1e-4)
     ]
     ahead, behind = (jm.analysis.stability_limit(end, z) for end in ends)
     assert -gradient.weights[1, 2, 1] == pytest.approx((ahead - behind) / 2e-4, rel=0.05)

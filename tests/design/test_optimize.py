@@ -18,7 +18,7 @@ def midpoint():
     return jm.Method([0, 0.5], [[[0, 0], [0.5, 0], [0, 1]]], pattern=np.tri(3, 2, -1), name="Midpoint")
 
 
-@pytest.mark.parametrize("n", [2, 3])
+@pytest.mark.parametrize("n", [2, pytest.param(3, marks=pytest.mark.slow)])
 def test_widens_mork4b_without_x64(n):
     with jax.enable_x64(False):
         start = jm.methods.MORK4b().truncate(n)

@@ -8,7 +8,9 @@ from jaxmork.design import PrincipalError, Space, search
 from .measuring import measured_order
 
 
-@pytest.mark.parametrize(("n", "order", "steps"), [(2, 6, (24, 48)), (4, 8, (24, 48))])
+@pytest.mark.parametrize(
+    ("n", "order", "steps"), [(2, 6, (24, 48)), pytest.param(4, 8, (24, 48), marks=pytest.mark.slow)]
+)
 def test_finds_high_orders_in_five_stages_without_x64(n, order, steps):
     with jax.enable_x64(False):
         found = search(n=n, reads={n}, stages=5, order=order, seed=0)
@@ -37,6 +39,7 @@ def test_two_implicit_stages_of_order_four_are_gauss():
     np.testing.assert_allclose(np.sort(found.method.nodes), 0.5 + np.array([-1, 1]) / 12**0.5, atol=1e-13)
 
 
+@pytest.mark.slow
 def test_the_seed_decides_the_result_and_the_batch_does_not():
     space = Space(n=1, stages=2, order=2)
     nodes = [

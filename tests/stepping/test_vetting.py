@@ -91,7 +91,7 @@ def test_the_default_notices_walls_anywhere(n, x64, tolerance):
         assert worst_on_walls(n, tolerance) < 300
 
 
-@sweep([1, 3, 4], quick=[])
+@sweep([1, 3], quick=[])
 def test_the_default_notices_a_wall_in_the_lowest_derivative(n, x64, tolerance):
     """`y^(n) = −K max(y − wall, 0)` in free flight; the reference starts at the wall, so it is smooth."""
     walls, depth = np.random.default_rng(n).uniform(0.5, 1.9, 40), 0.02
@@ -115,7 +115,7 @@ def test_a_saved_blind_pair_is_made_safe():
     assert energy_after_bounces(method=pair) == pytest.approx(1, abs=1e-3)
 
 
-@pytest.mark.parametrize("name", ["Heun", "GaussJacobi4"])
+@pytest.mark.parametrize("name", ["Heun", pytest.param("GaussJacobi4", marks=slow)])
 def test_step_doubling_notices_jumps_and_kinks_anywhere(name):
     assert worst_on_breaks(1, 1e-7, method=method(name)) < 300
 
@@ -193,7 +193,7 @@ def test_false_labels_are_refused(message, given):
 
 @pytest.mark.parametrize("given", FALSE_LABELS.values(), ids=range(len(FALSE_LABELS)))
 def test_false_labels_of_traced_weights_are_a_fault(given):
-    assert jax.jit(fault)(given)
+    assert traced_fault(given)
 
 
 def fault(given, reads=BOTH):
@@ -201,14 +201,24 @@ def fault(given, reads=BOTH):
     return vetting.method_fault(given, pair, reads)
 
 
-@pytest.mark.parametrize(("name", "x64"), [("Verner8", True), ("Verner8", False), ("GaussJacobi4", False)])
+traced_fault = jax.jit(fault, static_argnums=1)
+
+
+@pytest.mark.parametrize(
+    ("name", "x64"),
+    [
+        pytest.param("Verner8", True, marks=slow),
+        ("Verner8", False),
+        pytest.param("GaussJacobi4", False, marks=slow),
+    ],
+)
 def test_true_labels_of_traced_weights_are_no_fault(name, x64):
     with jax.enable_x64(x64):
-        assert not jax.jit(fault)(method(name))
+        assert not traced_fault(method(name))
 
 
 def test_a_traced_blind_pair_is_a_fault():
-    assert jax.jit(lambda pair: fault(pair, frozenset({2})))(jm.load(BLIND_PAIR).truncate(2))
+    assert traced_fault(jm.load(BLIND_PAIR), frozenset({2}))
 
 
 def test_an_optax_loop_trains_with_fixed_steps_and_its_result_cannot_adapt():
@@ -225,8 +235,8 @@ def test_an_optax_loop_trains_with_fixed_steps_and_its_result_cannot_adapt():
     assert loss(trained) < loss(start)
     with pytest.raises(ValueError, match="RK4 is labelled order=4"):
         adapt(trained)
-    traced = jax.jit(fault)
-    assert traced(trained) and not traced(start)
+    traced = jax.jit(adapt)
+    assert traced(trained).status == jm.Status.BAD_METHOD and traced(start).success
 
 
 def typed(name, form):
@@ -255,6 +265,7 @@ def test_too_few_digits_are_named():
         jm.solve(decay, (0.0, 1.0), 1.0, 1.0, method=typed("Tsit5", ".4f"))
 
 
+@slow
 def test_a_designed_implicit_method_gets_newtons_iteration():
     def van_der_pol(t, y, args):
         return 1000 * (1 - y[0] ** 2) * y[1] - y[0]

@@ -11,19 +11,21 @@ LONGEST_DESIGNED = 8
 """The length of the designed pairs."""
 
 
-def is_very_tight(rtol: Any) -> bool:
-    """Whether `rtol` is known, and so small that order 12 repays its cost per evaluation.
+def is_very_tight(name: str, rtol: Any) -> bool:
+    """Whether `rtol` is known, and so small that a higher order repays its cost per step.
 
     This is the only threshold on the tolerance, since each one costs a second compilation.
     """
-    return isinstance(rtol, float | np.floating) and 0 < float(rtol) < 1e-12
+    if rtol is None:
+        return name == "stiff"
+    return isinstance(rtol, float | np.floating) and 0 < float(rtol) < (2e-7 if name == "stiff" else 1e-12)
 
 
 def choose(name: str, order: int, reads: frozenset[int], real: np.dtype, very_tight: bool) -> AnyMethod:
-    if name == "stiff":
-        return methods.Radau(3).truncate(1)
     # Float32 cannot reach the errors at which many stages win, and their large weights lose digits.
     single = real.itemsize < 8
+    if name == "stiff":
+        return methods.Radau(5 if very_tight and not single else 3).truncate(1)
     lowest = min(reads, default=order)
     if lowest >= 3 and order <= LONGEST_DESIGNED:
         return methods.Snap9_6() if lowest >= 4 else methods.Jerk8_6()

@@ -112,7 +112,7 @@ def solve(
         Numbers(t_span[0], t_span[1], mesh, ts, jumps, rtol, atol, first_step, max_step, step_size, None)
     )
     numbers = numbers._replace(max_steps=None if stores else max_steps)
-    very_tight = isinstance(method, str) and method == "auto" and not fixed and is_very_tight(rtol)
+    very_tight = isinstance(method, str) and not fixed and is_very_tight(method, rtol)
     settings = Settings(
         count,
         max_steps if stores else None,

@@ -12,7 +12,7 @@ from ..tracing.control_flow import select, while_any
 Vector = Float[Array, " *n"]
 Operator = Callable[[Vector], Vector]
 
-DIRECTIONS = 12
+DIRECTIONS = 8
 """How many of the latest directions a new one is made orthogonal to."""
 ITERATIONS = 300
 
@@ -21,48 +21,58 @@ class _Iterate(NamedTuple):
     x: Vector
     residual: Vector
     solved: Bool[Array, ""]
+    size: Float[Array, ""]
     iterations: Int[Array, ""]
     directions: Float[Array, "directions *n"]
     images: Float[Array, "directions *n"]
     """The operator applied to each direction. They are orthonormal."""
 
 
-def _size(x: Vector) -> Float[Array, ""]:
-    largest = jnp.max(abs(x))
-    return jnp.where(largest > 0, largest, 1)
+def _dot(a: Vector, b: Vector) -> Float[Array, ""]:
+    """On a CPU a product is one fast kernel, and a reduction several slow ones."""
+    return jnp.vdot(a, b, precision="highest")
+
+
+def norm(x: Vector) -> Float[Array, ""]:
+    return jnp.sqrt(_dot(x, x))
 
 
 def conjugate_residual(
-    operator: Operator, inverse: Operator, vector: Vector, solved: Callable[[Vector, Vector], Bool[Array, ""]]
+    operator: Operator, inverse: Operator, vector: Vector, solved: Callable[[Vector, Vector, Vector], Array]
 ) -> Vector:
-    """The generalised conjugate residual method, until `solved(x, residual)`. NaN if that never holds.
+    """The generalised conjugate residual method, until `solved(vector, x, residual)`, or else NaN.
 
-    With a good `inverse` it is iterative refinement, and ends within a few iterations. The loop holds a
-    single copy of `inverse`, which is slow to compile, where JAX and Lineax hold several. The residual is
-    updated, never recomputed, so rounding puts no floor under it.
+    With a good `inverse` it is iterative refinement, and ends within a few iterations. The loop holds one
+    copy of `inverse`, which is slow to compile, where JAX and Lineax hold several. The residual is updated,
+    never recomputed, so rounding puts no floor under it. `solved` sees its arguments on a common scale.
     """
+    scale = jnp.sum(abs(vector))
+    b = vector / jnp.where(scale > 0, scale, 1)
 
     def running(c: _Iterate) -> Bool[Array, ""]:
-        return ~c.solved & (c.iterations < ITERATIONS) & jnp.isfinite(c.residual).all()
+        return ~c.solved & (c.iterations < ITERATIONS) & jnp.isfinite(c.size)
 
     def body(c: _Iterate) -> _Iterate:
         def orthogonalise(k: Array, pair: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
-            overlap = jnp.sum(c.images[k] * pair[1])
+            overlap = _dot(c.images[k], pair[1])
             return pair[0] - overlap * c.directions[k], pair[1] - overlap * c.images[k]
 
-        direction = inverse(c.residual / _size(c.residual))
+        direction = inverse(c.residual * (1 / c.size))
         earlier, slot = jnp.minimum(c.iterations, DIRECTIONS), c.iterations % DIRECTIONS
         direction, image = lax.fori_loop(
             jnp.int32(0), earlier, orthogonalise, (direction, operator(direction))
         )
-        scale = lax.rsqrt(jnp.sum(image * image))
-        direction, image = scale * direction, scale * image
-        step = jnp.sum(image * c.residual)
+        unit = 1 / norm(image)
+        step = unit * unit * _dot(image, c.residual)
         x, residual = select(c.solved, c[:2], (c.x + step * direction, c.residual - step * image))
-        directions = lax.dynamic_update_index_in_dim(c.directions, direction, slot, 0)
-        images = lax.dynamic_update_index_in_dim(c.images, image, slot, 0)
-        return _Iterate(x, residual, c.solved | solved(x, residual), c.iterations + 1, directions, images)
+        directions = lax.dynamic_update_index_in_dim(c.directions, unit * direction, slot, 0)
+        images = lax.dynamic_update_index_in_dim(c.images, unit * image, slot, 0)
+        size = norm(residual)
+        done = c.solved | (size == 0) | solved(b, x, residual)
+        return _Iterate(x, residual, done, size, c.iterations + 1, directions, images)
 
-    zero, blank = jnp.zeros_like(vector), jnp.zeros((DIRECTIONS, *vector.shape), vector.dtype)
-    end = while_any(running, body, _Iterate(zero, vector, (vector == 0).all(), jnp.int32(0), blank, blank))
-    return jnp.where(end.solved, end.x, jnp.nan)
+    blank = jnp.zeros((DIRECTIONS, *b.shape), b.dtype)
+    end = while_any(
+        running, body, _Iterate(jnp.zeros_like(b), b, scale == 0, norm(b), jnp.int32(0), blank, blank)
+    )
+    return jnp.where(end.solved, scale * end.x, jnp.nan)

@@ -73,12 +73,12 @@ class Closure:
         return next((mask for x, mask in pairs if x is constant), None)
 
 
-def _known(constant: Any) -> np.ndarray | None:
+def _known(constant: Any, any_size: bool) -> np.ndarray | None:
     """Indices and masks are structure, which is worth a compilation."""
     if (
         is_traced(constant)
         or getattr(constant.dtype, "kind", "") not in tuple("biu")
-        or constant.size > LARGE // 8
+        or (constant.size > LARGE // 8 and not any_size)
     ):
         return None
     return np.array(constant)
@@ -113,7 +113,7 @@ def trace_closure(
             "in any order. Make the value part of the state, or log it with jax.debug.callback."
         )
     closed_over = [x[...] if isinstance(x, jax.Ref) else x for x in closed.consts]
-    known = (*map(_known, closed_over), *[None] * len(numbers))
+    known = (*(_known(x, find_zeros) for x in closed_over), *[None] * len(numbers))
     others = [x for x, value in zip(closed_over, known, strict=False) if value is None]
     nonzeros = (*(_nonzeros(x) if find_zeros else None for x in others), *[None] * len(numbers))
     code = _Code(with_constants_as_inputs(closed.jaxpr), known, nonzeros, jax.tree.structure(shapes))

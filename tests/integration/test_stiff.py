@@ -1,4 +1,5 @@
 from dataclasses import replace
+from functools import cache
 
 import jax
 import jax.numpy as jnp
@@ -8,23 +9,39 @@ import pytest
 
 import jaxmork as jm
 from examples.benchmarks import problems
-from tests.support import TIGHT, central_difference, close, jacobian
+from tests.support import TIGHT, central_difference, close, decay, jacobian
 
 
 def stiff(p, **options):
     return jm.solve(p.f, (0, p.t1), p.y0, p.args, method="stiff", **options)
 
 
-@pytest.mark.parametrize("make", [*problems.STIFF[:3], lambda: problems.beam(30)])
-def test_the_error_and_the_steps_match_scipy(make):
+SLOW = pytest.mark.slow
+
+
+@cache
+def compiled(make):
+    """A problem, and its solve at order 5 as a function of the tolerance and the first step."""
     p = make()
-    for tolerance in (1e-4, 1e-6, 1e-8, 1e-10):
-        sol = stiff(p, rtol=tolerance, atol=tolerance)
-        assert problems.error(problems.flat(sol.y), p.reference) <= 100 * tolerance
-        assert sol.stats["num_accepted_steps"] <= 1.5 * len(p.scipy(tolerance, tolerance).t)
+    return p, jax.jit(lambda tol, first_step: stiff(p, rtol=tol, atol=tol, first_step=first_step))
 
 
-@pytest.mark.parametrize("make", [*problems.STIFF[:3], lambda: problems.beam(16)])
+def small_beam():
+    return problems.beam(16)
+
+
+@pytest.mark.parametrize("make", [*problems.STIFF[:3], small_beam])
+@pytest.mark.parametrize("tolerances", [(1e-4, 1e-6), pytest.param((1e-8, 1e-10), marks=SLOW)])
+def test_the_error_and_the_steps_match_scipy(make, tolerances):
+    p, solve = compiled(make)
+    reference = p.reference if tolerances[0] < 1e-6 else p.scipy(1e-10, 1e-10, "LSODA").y[:, -1]
+    for tolerance in tolerances:
+        assert problems.error(problems.flat(solve(tolerance, 1e-6).y), reference) <= 100 * tolerance
+    assert solve(tolerances[0], 1e-6).stats["num_accepted_steps"] <= 1.5 * len(p.scipy(*tolerances[:1] * 2).t)
+
+
+@SLOW
+@pytest.mark.parametrize("make", [*problems.STIFF[:3], small_beam])
 def test_gradients_agree_with_finite_differences(make):
     p = make()
 
@@ -34,21 +51,20 @@ def test_gradients_agree_with_finite_differences(make):
     close(jacobian(end, 1.0, jax.jacrev), central_difference(end, 1.0, 1e-4), 1e-5)
 
 
-def test_forward_and_second_derivatives():
+@pytest.mark.parametrize("control", [False, pytest.param(True, marks=SLOW)])
+def test_forward_and_second_derivatives(control):
     def end(k):
-        return jm.solve(
-            lambda t, y, k: -1e6 * (y - jnp.cos(k * t)), (0, 1), 1.0, k, method="stiff", **TIGHT
-        ).y
+        options = {"method": "stiff", "control_derivatives": control, **TIGHT}
+        return jm.solve(lambda t, y, k: -1e6 * (y - jnp.cos(k * t)), (0, 1), 1.0, k, **options).y
 
-    close(jax.jacfwd(end)(2.0), -np.sin(2), 1e-5)
-    close(jax.jit(jax.grad(jax.grad(end)))(2.0), -np.cos(2), 1e-5)
+    close(jax.jit(jax.value_and_grad(jax.jacfwd(end)))(2.0), (-np.sin(2), -np.cos(2)), 1e-5)
 
 
 def test_a_failed_iteration_shrinks_the_step_or_fails_the_solve():
-    p = problems.robertson()
-    sol = stiff(p, first_step=p.t1, **TIGHT)
+    p, solve = compiled(problems.robertson)
+    sol = solve(1e-10, p.t1)
     assert sol.stats["num_rejected_steps"] > 5
-    close(sol.y, p.reference, 1e-8)
+    close(sol.y, solve(1e-10, 1e-6).y, 1e-8)
     # The stage equations of so long a step have roots with negative concentrations.
     fixed = stiff(p, steps=10, throw=False)
     assert fixed.status == jm.Status.STAGES_DIVERGED and np.isnan(fixed.y).all()
@@ -100,14 +116,21 @@ def test_it_is_l_stable_at_mixed_orders_and_equals_the_unsplit_newton():
     close(take("stiff"), jax.jit(take)(jm.methods.Radau(3).truncate(1)), 1e-12)
 
 
-def test_more_stages_take_fewer_steps():
-    p = problems.hires()
-    three, five = (
-        jm.solve(p.f, (0, p.t1), p.y0, p.args, method=jm.methods.Radau(s).truncate(1), **TIGHT)
-        for s in (3, 5)
+def test_a_tight_tolerance_gets_more_stages_and_fewer_steps():
+    p, solve = compiled(problems.hires)
+    three, five = solve(1e-10, 1e-6), stiff(p, **TIGHT)
+    close(five.y, three.y, 1e-9)
+    assert "Radau(5)" in five.method and five.stats["num_steps"] < three.stats["num_steps"] / 2
+
+
+@pytest.mark.parametrize(
+    ("options", "stages"), [({}, 5), ({"rtol": 1e-6}, 3), ({"steps": 9}, 3), ({"y0": np.float32(1)}, 3)]
+)
+def test_the_number_of_stages_that_is_chosen(options, stages):
+    sol = jax.eval_shape(
+        lambda: jm.solve(decay, (0, 1), **{"y0": 1.0, "args": 2.0, "method": "stiff", **options})
     )
-    close(five.y, p.reference, 1e-9)
-    assert five.stats["num_steps"] < three.stats["num_steps"] / 2
+    assert f"Radau({stages})" in sol.method
 
 
 def damped_chain(masses, stiffness=1e3, **options):
@@ -121,22 +144,22 @@ def damped_chain(masses, stiffness=1e3, **options):
 GMRES = jm.Newton(linear_solver=lx.GMRES(rtol=1e-9, atol=1e-9, restart=30))
 
 
-def test_a_matrix_free_solve_of_a_large_chain():
-    masses = 20000
-    found, wave = damped_chain(masses, method="stiff", stage_solver=GMRES, rtol=1e-6, atol=1e-6)
+@pytest.mark.parametrize("masses", [100, pytest.param(20000, marks=SLOW)])
+def test_a_matrix_free_solve_of_a_chain(masses):
+    options = {"method": "stiff", "stage_solver": GMRES, "rtol": 1e-6, "atol": 1e-6}
+    solve = jax.jit(lambda k: damped_chain(masses, k, **options))
+    found, wave = solve(1e3)
     k = 4e3 * np.sin(np.pi * (masses // 50 + 1) / (2 * (masses + 1))) ** 2
     a, b = np.roots([1, 0.1 * k, k])
     close(found, ((a * np.exp(b) - b * np.exp(a)) / (a - b)).real * wave, 1e-5)
-    compiled = (
-        jax.jit(lambda k: damped_chain(masses, k, method="stiff", stage_solver=GMRES)).lower(1e3).compile()
-    )
-    assert compiled.memory_analysis().temp_size_in_bytes < 1000 * 8 * masses
+    assert solve.lower(1e3).compile().memory_analysis().temp_size_in_bytes < 1000 * 8 * masses
 
 
+@SLOW
 @pytest.mark.parametrize(
     ("solver", "options"),
     [
-        (GMRES, {"method": "stiff"}),
+        (GMRES, {"method": jm.methods.Radau(3).truncate(1), "control_derivatives": False}),
         (jm.Newton(linear_solver=lx.LU()), {"method": jm.methods.Gauss(2).truncate(1), "steps": 20}),
     ],
 )

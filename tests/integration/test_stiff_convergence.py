@@ -172,7 +172,7 @@ def test_a_multi_order_method_turns_to_newton_on_a_stiff_problem(copies):
             return -k * (y[1] - jnp.cos(t))
 
         y0 = jm.Jet(jnp.zeros(copies), jnp.ones(copies))
-        sol = jm.solve(f, (0, 3), y0, k, method=jm.methods.Radau(2), rtol=1e-6, atol=1e-6)
+        sol = jm.solve(f, (0, 3), y0, k, method=jm.methods.Radau(2), rtol=1e-6, control_derivatives=False)
         return sol.y[0][0], sol.stats["num_steps"]
 
     y, slope, steps = jax.jvp(end, (1e5,), (1e10,), has_aux=True)

@@ -1,6 +1,5 @@
 """The error estimate of Radau IIA, which is sound on stiff components."""
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -11,8 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from ...state.layout import Ranks, Slope
 from ...state.vectors import mix, slopes, unravel
-from ...tracing.arrays import stack
-from ...tracing.control_flow import if_any, select
+from ...tracing.control_flow import select, while_any
 from ..formula import Evaluations, StageFormula
 from .shifted import Shifted, Vector, by_rank
 from .splitting import Splitting
@@ -77,14 +75,17 @@ class Estimator(NamedTuple):
         self, evaluations: Evaluations, first: Slope, missed: Vector, retry: Bool[Array, ""]
     ) -> tuple[Ranks, ...]:
         """The defect and the surprise, with their stiff components damped."""
-        defect, damp = (
-            self._defect(evaluations, first),
-            jax.vmap(partial(_filter, self.systems, self.gamma_h)),
-        )
-        both = once = damp(jax.tree.map(lambda *pair: stack(pair), defect, self._surprise(missed)))
-        if not self.interpolates:
-            # A start that lies off the slow manifold would have every shorter step rejected too.
-            both = select(retry, if_any(retry, lambda: damp(once), lambda: once), once)
-        errors = [jax.tree.map(lambda x, k=k: x[k], both) for k in range(2)]
+        defect = self._defect(evaluations, first)
+        # Without a second pass, a start off the slow manifold would have every shorter step rejected too.
+        passes = 2 if self.interpolates else jnp.where(retry, 4, 2)
+
+        def damp(current: tuple[Array, tuple[Ranks, Ranks]]) -> tuple[Array, tuple[Ranks, Ranks]]:
+            k, pair = current
+            return k + 1, select(k < passes, (pair[1], _filter(self.systems, self.gamma_h, pair[0])), pair)
+
+        # Taking turns in a loop, they share one copy of the solve, which is slow to compile.
+        errors = [
+            *while_any(lambda c: c[0] < passes, damp, (jnp.int32(0), (defect, self._surprise(missed))))[1]
+        ]
         # Stiff components are accurate at the ends of a step, but not within it.
         return tuple(map(self._unless_newborn, errors + [defect] * self.interpolates))

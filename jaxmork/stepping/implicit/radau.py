@@ -168,7 +168,7 @@ class RadauStepper(RungeKutta):
         held, plan = Start(self.coefficients, *lax.stop_gradient((interval, y))), self.coefficients.plan
         guess, accuracy = memory.last.guess(plan, plan.implicit_blocks[0], held.interval.h), memory.accuracy
         if tolerance is not None:
-            accuracy = jnp.clip(0.1 * tolerance.tightest, jnp.finfo(guess.dtype).eps, 1e-5)
+            accuracy = jnp.clip(0.3 * tolerance.tightest, jnp.finfo(guess.dtype).eps, 1e-4)
 
         def solve(block: Block, block_map: BlockMap) -> Root:
             system = NewtonSystem(frozen(block_map, guess), self.splitting, systems)
@@ -209,7 +209,7 @@ class RadauStepper(RungeKutta):
         return self._outcome(stages, RadauWork(stages, interval.h, after))
 
     def _slow(self, root: Root) -> Bool[Array, ""]:
-        return ~root.converged | ((root.num_evals > 2 * len(root.evaluations)) & (root.rate > 1e-3))
+        return ~root.converged | ((root.num_evals > 2 * len(root.evaluations)) & (root.rate > 0.03))
 
     def adjust(self, attempt: RadauAttempt, factor: Float[Array, ""]) -> Float[Array, ""]:
         (root,), patience = attempt.work.stages.roots, self.splitting.patience
@@ -219,7 +219,9 @@ class RadauStepper(RungeKutta):
         measured = (root.rate < 0.5) & (iterations > 1)
         factor = jnp.where(measured, jnp.minimum(factor, jnp.maximum(1, 0.1 / root.rate)), factor)
         if attempt.cache is not None:
-            factor = jnp.where(~self._slow(root) & (factor >= 0.95) & (factor < 1.3), 1, factor)
+            # A new size costs a factorisation. So it changes rarely, and shrinks by enough to last.
+            holds = ~self._slow(root) & (factor >= 0.85) & (factor < 1.8)
+            factor = jnp.where(holds, 1, jnp.where(factor < 1, 0.8 * factor, factor))
         return jnp.where(root.converged, factor, 0.5)
 
     def remember(self, attempt: RadauAttempt, accepted: Bool[Array, ""]) -> RadauMemory:

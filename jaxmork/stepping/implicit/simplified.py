@@ -15,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from ...linear import krylov
 from ...linear.dense import finite_or_zero
-from ...linear.krylov import conjugate_residual
 from ...state.layout import Ranks
 from ...state.vectors import scatter_like, unravel
 from ...tracing.control_flow import select, while_any
@@ -135,8 +135,8 @@ def _is_trustworthy(
     The test is the power method on the real system, against the Jacobian of the stage that is furthest off.
     It starts from a scattered vector, since stiff components can drown the others in the residual.
     """
-    sizes = jnp.max(abs(residual * weight[None]), axis=1)
-    stage, largest = jnp.argmax(sizes), jnp.max(sizes)
+    sizes = jnp.mean((residual * weight[None]) ** 2, axis=1)
+    stage, largest = jnp.argmax(sizes), jnp.sqrt(jnp.max(sizes))
     enough = jnp.maximum(HARMLESS / largest, FADED)
     # Along this eigenvector every stage sees the real system, with its own Jacobian.
     eigenvector = jnp.asarray(system.splitting.back[:, :1], value.dtype)
@@ -145,7 +145,8 @@ def _is_trustworthy(
         return asked & (c.size > enough) & (c.rounds < PROBES)
 
     def body(c: _Probe) -> _Probe:
-        start = residual[stage] * weight / largest + 0.5 * scatter_like(weight)
+        worst = residual[stage] * weight
+        start = worst / jnp.max(abs(worst)) + 0.5 * scatter_like(weight)
         error = jnp.where(c.rounds == 0, start, c.vector) / weight
         coupling = jax.jvp(system.block_map, (value,), (eigenvector * error[None],))[1] / eigenvector
         left = (error - system.systems.solves[0](error - finite_or_zero(coupling[stage]))) * weight
@@ -173,7 +174,7 @@ def _finer(tolerance: Tolerance, y: Ranks, share: Float[Array, ""], goal: Float[
     """No estimate guards an entry below `atol`, yet its sign can decide all that follows."""
 
     def finer(atol: Array, x: Array) -> Array:
-        rounding = 100 * jnp.finfo(x.dtype).eps / goal * jnp.max(abs(x), initial=0)
+        rounding = 100 * jnp.finfo(x.dtype).eps / goal * jnp.sqrt(jnp.sum(x * x))
         return jnp.minimum(atol, jnp.maximum(share * atol, rounding) + 0.03 * abs(x))
 
     return tolerance._replace(atol=jax.tree.map(finer, tolerance.atol, y))
@@ -212,11 +213,11 @@ def _exact_update(system: NewtonSystem, goal: Goal, value: Unknowns) -> Unknowns
     unless its first correction, from zero, removes most of the residual.
     """
     mapped, jacobian = jax.linearize(system.block_map, value)
-    new = value + conjugate_residual(
+    new = value + krylov.conjugate_residual(
         lambda x: x - finite_or_zero(jacobian(x)),
         system.correction,
         mapped - value,
-        lambda x, residual: jnp.max(abs(residual)) <= 1e-3 * jnp.max(abs(x)),
+        lambda _, x, residual: krylov.norm(residual) <= 1e-3 * krylov.norm(x),
     )
     contracts = jnp.max(abs(system.block_map(new) - new)) <= jnp.max(abs(mapped)) / 4
     return jnp.where(value.any() | contracts | (abs(new) <= 1e3 * goal.tolerance(new)).all(), new, jnp.nan)

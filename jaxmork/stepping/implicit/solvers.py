@@ -1,11 +1,13 @@
 """Picard's and Newton's iterations for an implicit block, and their derivatives."""
 
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -16,6 +18,7 @@ from ...tableau.arrays import positive_int
 from ...tracing.control_flow import if_any
 from ...tracing.jaxprs import run_jaxpr
 from ...tracing.sharding import vary, varying_axes
+from ...tracing.tracers import is_traced
 from ..stages import BlockMap, Root
 from .iteration import Goal, Unknowns, iterate, linear_goal, stage_goal
 
@@ -50,8 +53,36 @@ class Picard(_StageSolver):
         self.rtol, self.atol, self.max_iterations = rtol, atol, max_iterations
 
 
+@dataclass(frozen=True)
+class Pattern:
+    """The entries of a square matrix that may be other than zero, in a form that can key a compilation."""
+
+    size: int
+    places: bytes = field(repr=False)
+
+    @classmethod
+    def of(cls, matrix: Any) -> "Pattern":
+        if is_traced(matrix):
+            raise TypeError("sparsity must be known while compiling. Close over it, or build it with NumPy.")
+        is_sparse = hasattr(matrix, "tocoo")
+        matrix = matrix.tocoo() if is_sparse else np.asarray(matrix)
+        if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or matrix.dtype.kind not in "biufc":
+            raise ValueError(
+                "sparsity must be a square boolean array or SciPy sparse matrix, but it has shape "
+                f"{matrix.shape} and dtype {matrix.dtype}."
+            )
+        places = (matrix.row, matrix.col) if is_sparse else matrix.nonzero()
+        return cls(matrix.shape[0], np.array(places, np.int32).tobytes())
+
+    @property
+    def entries(self) -> tuple[np.ndarray, np.ndarray, int]:
+        """Rows, columns and size."""
+        rows, columns = np.frombuffer(self.places, np.int32).reshape(2, -1)
+        return rows, columns, self.size
+
+
 class Newton(_StageSolver):
-    """Newton's iteration on the evaluations of an implicit block, with Jacobians from `jax.jacfwd`.
+    """Newton's iteration on the evaluations of an implicit block, with Jacobians by differentiation.
 
     Args:
         rtol: As for `Picard`. With neither tolerance, adaptive `"stiff"` solves stop well within the
@@ -59,10 +90,13 @@ class Newton(_StageSolver):
         atol: As for `Picard`.
         max_iterations: The stage solve fails after this many.
         linear_solver: A Lineax solver for the linear systems. With an iterative one, such as
-            `lineax.GMRES`, no matrix is formed. `None` uses a dense LU factorisation.
+            `lineax.GMRES`, no matrix is formed. `None` factorises the matrix.
+        sparsity: The pattern of the Jacobian of `f`, in place of the one found from its trace: a boolean or
+            SciPy sparse matrix over the flattened variables. A wrong one costs time, but not accuracy.
     """
 
     linear_solver: Any = eqx.field(static=True)
+    sparsity: Pattern | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -70,7 +104,13 @@ class Newton(_StageSolver):
         atol: float | None = None,
         max_iterations: int = 50,
         linear_solver: Any = None,
+        *,
+        sparsity: Any = None,
     ) -> None:
+        if sparsity is not None and linear_solver is not None:
+            raise ValueError(
+                "A linear_solver sees only products, so it cannot use sparsity. Give one of the two."
+            )
         if hasattr(rtol, "compute"):
             raise TypeError("Pass a Lineax solver by name: Newton(linear_solver=...).")
         if linear_solver is not None and (
@@ -80,7 +120,7 @@ class Newton(_StageSolver):
                 f"linear_solver must be a Lineax solver such as lineax.LU(), not {linear_solver!r}."
             )
         self.rtol, self.atol, self.max_iterations = rtol, atol, max_iterations
-        self.linear_solver = linear_solver
+        self.linear_solver, self.sparsity = linear_solver, None if sparsity is None else Pattern.of(sparsity)
 
 
 StageSolver = Picard | Newton

@@ -1,17 +1,35 @@
 """How the `d×d` matrices of Newton's iteration are found, held and factorised."""
 
+import logging
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Inexact
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Inexact, Int
 
-from ...linear import dense
+from ...linear import dense, sparse
 from ...problem.field import TracedFunction
 from ...state.layout import Layout, Ranks
+from ...state.vectors import ravel
+from ...tracing.sharding import vary, varying_axes
 from .solvers import Newton
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+    from ...problem.sparsity import Colouring
+
+logger = logging.getLogger("jaxmork")
+
+SMALLEST_SPARSE = 64
+"""Below this, what a sparse factorisation saves does not repay its compilation."""
+LARGE_DENSE = 3000
+"""From here on a dense factorisation takes seconds, which is worth a warning."""
 
 Vector = Inexact[Array, " d"]
 Factors = Any
@@ -33,8 +51,103 @@ class Dense:
     solve = staticmethod(dense.solve_factorised)
 
 
-Storage = Dense
+@dataclass(frozen=True, eq=False)
+class Sparse:
+    """A matrix is a vector of its entries at `rows` and `columns`, which include the diagonal."""
+
+    rows: Int[np.ndarray, " entries"]
+    columns: Int[np.ndarray, " entries"]
+    colouring: "Colouring"
+    plan: sparse.Elimination
+
+    def jacobian(self, function: Callable[[Vector], Vector], x: Vector) -> Float[Array, " entries"]:
+        def seeds(labels: Array, wanted: np.ndarray) -> Array:
+            return vary((labels[None] == wanted[:, None]).astype(x.dtype), varying_axes(x))
+
+        colours, dense_rows, sources = self.colouring
+        tangents = seeds(jnp.asarray(colours), np.arange(colours.max() + 1, dtype=np.int32))
+        products = jax.vmap(lambda v: jax.jvp(function, (x,), (v,))[1])(tangents)
+        if len(dense_rows):
+            cotangents = seeds(jnp.arange(len(x), dtype=np.int32), dense_rows)
+            products = jnp.concatenate([products, *jax.vmap(jax.vjp(function, x)[1])(cotangents)])
+        return sparse.take(lax.optimization_barrier(products.ravel()), sources)
+
+    def identity(self, like: Inexact[Array, " entries"]) -> Inexact[Array, " entries"]:
+        return jnp.asarray(self.rows == self.columns).astype(like.dtype)
+
+    def apply(self, matrix: Float[Array, " entries"], x: Vector) -> Vector:
+        return sparse.add_at(jnp.zeros_like(x), self.rows, matrix * sparse.take(x, self.columns))
+
+    # A step uses these several times over. Under `jit` each is traced only once.
+    @partial(jax.jit, static_argnums=0)
+    def factorise(self, matrix: Inexact[Array, " entries"]) -> Factors:
+        return sparse.factorise(self.plan, matrix)
+
+    @partial(jax.jit, static_argnums=0)
+    def solve(self, factors: Factors, vector: Vector) -> Vector:
+        return sparse.solve(self.plan, factors, vector)
+
+
+Storage = Dense | Sparse
+
+
+def _is_reversible(field: TracedFunction, y: Ranks) -> bool:
+    try:
+        jax.eval_shape(jax.grad(lambda y: ravel(field(jnp.zeros((), y[0][0].dtype), y)).sum()), y)
+    except (ValueError, NotImplementedError):
+        return False
+    return True
+
+
+def _sparse(pattern: "csr_array", field: TracedFunction, y: Ranks) -> Sparse | None:
+    from scipy.sparse import eye_array
+
+    from ...linear.dissection import crowded
+    from ...linear.fronts import plan
+    from ...problem.sparsity import colour
+
+    d = pattern.shape[0]
+    pattern = (pattern + eye_array(d, dtype=bool)).tocsr()
+    rows, columns = (index.astype(np.int32) for index in pattern.nonzero())
+    if len(rows) > d * d / 4 or (elimination := plan(rows, columns, d)) is None:
+        return None
+    dense_rows = crowded(np.diff(pattern.indptr))
+    dense_rows &= dense_rows.any() and _is_reversible(field, y)
+    return Sparse(rows, columns, colour(pattern, dense_rows), elimination)
+
+
+def _pattern(solver: Newton, field: TracedFunction, layout: Layout, y: Ranks) -> "csr_array | None":
+    # SciPy is slow to import, so only large problems load it.
+    from ...problem.sparsity import given_pattern, traced_pattern
+
+    return (
+        traced_pattern(field, y)
+        if solver.sparsity is None
+        else given_pattern(layout, *solver.sparsity.entries)
+    )
 
 
 def choose_storage(solver: Newton, field: TracedFunction, layout: Layout, y: Ranks) -> Storage:
-    return Dense()
+    """Sparse where that takes less work. The choice goes to the log."""
+    d = sum(column[0].size for column in y)
+    if solver.linear_solver is not None or (d < SMALLEST_SPARSE and solver.sparsity is None):
+        return Dense()
+    pattern = None if any(v.is_sharded for v in layout.variables) else _pattern(solver, field, layout, y)
+    found = None if pattern is None else _sparse(pattern, field, y)
+    if found is None:
+        logger.log(
+            logging.INFO if d < LARGE_DENSE else logging.WARNING,
+            "Dense factorisation of %d unknowns. If the Jacobian is sparse, let f close over its indices and "
+            "matrices, or pass jm.Newton(sparsity=...). If not, try jm.Newton(linear_solver=...).",
+            d,
+        )
+        return Dense()
+    logger.info(
+        "Sparse factorisation of %d unknowns: %d entries in %d colours and %d dense rows, %d in the factors.",
+        d,
+        len(found.rows),
+        found.colouring.colours.max() + 1,
+        len(found.colouring.dense_rows),
+        sum(level.entries for level in found.plan.levels),
+    )
+    return found

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ...linear.krylov import conjugate_residual
+from ...linear.krylov import conjugate_residual, norm
 from ..stages import BlockMap
 from .iteration import Unknowns
 from .shifted import Vector
@@ -19,8 +19,7 @@ from .shifted import Vector
 
 def _within(residual: Unknowns, bound: Unknowns, weight: Vector) -> Bool[Array, ""]:
     """In the plain norm and in the weighted one: a derivative may follow the scales of the state, or not."""
-    residual, bound = jnp.max(abs(residual), axis=0), jnp.max(abs(bound), axis=0)
-    return (residual.max() <= bound.max()) & ((residual * weight).max() <= (bound * weight).max())
+    return (norm(residual) <= norm(bound)) & (norm(residual * weight[None]) <= norm(bound * weight[None]))
 
 
 def refined_tangent(
@@ -40,13 +39,13 @@ def refined_tangent(
 
     def solve(product: BlockMap, b: Unknowns) -> Unknowns:
         weight = jnp.where(sizes > tiny, 1 / sizes, 1)
-        return conjugate_residual(product, inverse, b, lambda x, r: _within(r, accuracy * x, weight))
+        return conjugate_residual(product, inverse, b, lambda _, x, r: _within(r, accuracy * x, weight))
 
     def solve_transposed(product: BlockMap, b: Unknowns) -> Unknowns:
         transposed = jax.linear_transpose(inverse, b)
         weight = jnp.maximum(sizes, jnp.finfo(sizes.dtype).eps)
         return conjugate_residual(
-            product, lambda r: transposed(r)[0], b, lambda _, r: _within(r, accuracy * b, weight)
+            product, lambda r: transposed(r)[0], b, lambda b, _, r: _within(r, accuracy * b, weight)
         )
 
     return lax.custom_linear_solve(operator, vector, solve, solve_transposed)

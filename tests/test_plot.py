@@ -157,3 +157,8 @@ def test_bad_arguments_are_refused_before_a_figure_opens(draw, message):
     with pytest.raises((TypeError, ValueError), match=message):
         draw()
     assert plt.get_fignums() == before
+
+
+def test_the_window_of_a_boundary_that_runs_to_infinity_stays_near_the_origin(ax):
+    plot.stability_region(methods.ImplicitMidpoint().truncate(1), lambda w: [w + 1], points=5, ax=ax)
+    assert 1 < ax.get_ylim()[1] < 10

@@ -15,6 +15,7 @@ from jaxmork.design import (
     Symplectic,
     WeightSize,
     optimize,
+    restarts,
     search,
 )
 from jaxmork.design.chart import chart_around
@@ -28,6 +29,7 @@ from jaxmork.design.result import conclude
         (Symplectic(), methods.Symplectic4(), methods.RKN8_6()),
         (Symplectic(), methods.Gauss(2).truncate(1), methods.Radau(2).truncate(1)),
         (StifflyAccurate(), methods.Radau(2).truncate(1).extend(2), methods.Gauss(2).truncate(1)),
+        (StifflyAccurate(), methods.Radau(2).truncate(2), jm.Method([1], [[[1], [1]]], [[[0.5, 1]]])),
         (StifflyAccurate(), methods.Newmark(), jm.Method([1], [[[1], [1]], [[1], [2]]])),
     ],
 )
@@ -71,6 +73,14 @@ def test_the_analysis_decides_on_success(fields, goal, message):
     chart = chart_around(Space(**fields), methods.RK4())
     result = conclude(chart, goal, chart.coordinates(chart.values), 0.0, 0.0, {})
     assert not result.success and message in result.message
+
+
+def test_the_next_best_solution_is_taken_if_the_analysis_rejects_the_best(monkeypatch):
+    # Theta methods: 0.3 is not A-stable, and 0.8 is.
+    ends = np.array([[0.3, 0.3, 1.0], [0.8, 0.8, 1.0]]), np.zeros(2), np.array([1.0, 2.0])
+    monkeypatch.setattr(restarts, "runner", lambda *_: lambda *_: ends)
+    found = search(n=1, stages=1, order=1, structure="implicit", objective=AStability(), restarts=2)
+    assert found.success and found.method.nodes[0] == 0.8
 
 
 @pytest.mark.slow

@@ -1,9 +1,10 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxmork as jm
-from jaxmork.design import PrincipalError, Space, search
+from jaxmork.design import PrincipalError, Space, WeightSize, phases, search
 
 from .measuring import measured_order
 
@@ -58,6 +59,15 @@ def test_an_objective_steers_to_ralstons_method():
     assert found.history["objective"].shape == found.history["residual"].shape == (2,)
 
 
+def test_an_objective_never_loses_a_solution(monkeypatch):
+    def descend(chart, goal, phases, x, held):
+        return x + (goal is not None), jnp.asarray(0.0 if goal is None else 1.0)
+
+    monkeypatch.setattr(phases, "_descend", descend)
+    found = search(n=1, stages=2, order=2, objective=WeightSize(), restarts=2)
+    assert not found.history["residual"].any()
+
+
 def test_finds_a_pair_that_reuses_its_last_stage():
     found = search(n=2, reads={2}, stages=4, order=4, embedded_order=2, reuse_last_stage=True)
     method = found.method
@@ -65,6 +75,10 @@ def test_finds_a_pair_that_reuses_its_last_stage():
     assert method.nodes[-1] == 1 and np.array_equal(method.weights[1, -2], method.weights[1, -1])
     gap = np.asarray(method.embedded_weights - method.weights[:, -1])
     assert abs(gap[0] @ method.nodes**2) > 1e-3 and abs(gap[1] @ method.nodes) > 1e-3
+    # Of the rows that meet the conditions, the one nearest to the result lies in their span.
+    for row, degrees in zip(gap, (3, 2), strict=True):
+        powers = np.vander(method.nodes, degrees)
+        np.testing.assert_allclose(powers @ np.linalg.lstsq(powers, row)[0], row, atol=1e-12)
     sol = jm.solve(lambda t, y, args: -y[0], (0, 5), jm.Jet(1.0, 0.0), method=method, rtol=1e-6, atol=1e-6)
     assert sol.y[0] == pytest.approx(np.cos(5), abs=1e-5)
     assert sol.stats["num_evals"] <= 3 * sol.stats["num_steps"] + 2

@@ -15,7 +15,7 @@ from scipy.linalg import expm
 import jaxmork as jm
 from jaxmork.analysis import blindness, order, supplements
 from jaxmork.stepping import vetting
-from jaxmork.stepping.doubling import doubled
+from jaxmork.stepping.doubling import doubled, halves_rule
 
 from ..support import close, decay, method, pendulum
 
@@ -275,3 +275,15 @@ def test_a_designed_implicit_method_gets_newtons_iteration():
     # On the slow branch, log x - x² / 2 grows at the rate 1 / 1000.
     assert np.log(sol.y[0] / 2) - (sol.y[0] ** 2 - 4) / 2 == pytest.approx(0.5, abs=0.02)
     assert sol.stats["num_evals"] < 20_000
+
+
+def test_richardsons_estimate_is_the_error_of_the_two_half_steps():
+    pair, z = doubled(method("RK4"), 4), 0.05
+    result, embedded = (jm.analysis.stability_matrix(m, [z])[0, 0] for m in (pair, pair.embedded()))
+    assert (embedded - result) / (result - np.exp(-z)) == pytest.approx(1, rel=0.05)
+
+
+def test_the_rule_of_the_two_halves_cancels_on_quadratics():
+    pair = doubled(method("Heun").truncate(1), 3)
+    nodes = np.append(pair.nodes, [0, 1])
+    close(nodes ** np.arange(3)[:, None] @ halves_rule(pair), np.zeros(3), 1e-15)

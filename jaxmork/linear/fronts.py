@@ -52,8 +52,8 @@ def _forest(graph: csr_array, left: np.ndarray) -> _Forest:
 
 def _cost(fronts: int, p: int, q: int) -> float:
     """Of one level, in multiplications. Those in large products are cheaper, and scattered sums dearer."""
-    products = p**3 + p * q * (2 * p + q)
-    return fronts * (products * min(1, (4 / p) ** 0.5) + 5 * q * q + SOLVES * p * (p + 2 * q))
+    products = p**3 + p * q * (2 * p + q) if q else p**3 / 2
+    return fronts * (products * min(1, (4 / p) ** 0.5) + 5 * q * q + SOLVES * (p + 4) * (p + 2 * q))
 
 
 def _merged(forests: list[_Forest], depth: Labels, work: float) -> tuple[float, list[tuple[int, int]]]:
@@ -137,8 +137,8 @@ def plan(
     depth = depths(graph)
     forests = [_forest(graph, depth >= first) for first in range(depth.max() + 1)]
     total, ranges = _merged(forests, depth, work=_merged(forests, depth, work=0)[0])
-    # A dense LU needs a third of the products of an inverse, and pivots freely.
-    if total > _cost(1, n, 0) / 2:
+    # A dense LU pivots freely and compiles faster, so it wins a close race.
+    if total > 0.8 * _cost(1, n, 0):
         return None
     fronts = [_fronts(forests[first], depth[forests[first].nodes] < end) for first, end in ranges]
     levels = [Level(len(interior), interior.shape[1], boundary.shape[1]) for interior, boundary in fronts]

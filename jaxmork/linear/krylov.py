@@ -29,8 +29,8 @@ class _Iterate(NamedTuple):
 
 
 def _dot(a: Vector, b: Vector) -> Float[Array, ""]:
-    """On a CPU a product is one fast kernel, and a reduction several slow ones."""
-    return jnp.vdot(a, b, precision="highest")
+    """On a CPU a product is one fast kernel, and a long reduction several slow ones. A short one fuses."""
+    return jnp.sum(a * b) if a.size <= 64 else jnp.vdot(a, b, precision="highest")
 
 
 def norm(x: Vector) -> Float[Array, ""]:

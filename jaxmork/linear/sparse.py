@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Inexact, Int
+from jaxtyping import Array, Inexact, Int, Shaped
 
 from ..tracing.arrays import total
 
@@ -29,6 +29,11 @@ class Level(NamedTuple):
     def in_lanes(self) -> bool:
         """Whether the axis over fronts is the last of each array, rather than the first."""
         return self.p + self.q <= NARROW
+
+    @property
+    def by_lu(self) -> bool:
+        """A large front that touches nothing later needs no inverse, which costs four times its LU."""
+        return self.q == 0 and not self.in_lanes
 
     @property
     def entries(self) -> int:
@@ -66,9 +71,9 @@ class Front(NamedTuple):
     """One level of factors."""
 
     upper: Inexact[Array, "..."]
-    """`[A⁻¹, −A⁻¹U]`"""
-    lower: Inexact[Array, "..."]
-    """`−LA⁻¹`"""
+    """`[A⁻¹, −A⁻¹U]`, or the LU factors of `A`."""
+    lower: Shaped[Array, "..."]
+    """`−LA⁻¹`, or the permutation of the LU factors."""
 
 
 def take(x: Array, index: np.ndarray) -> Array:
@@ -110,6 +115,12 @@ def _apply(level: Level, a: Array, x: Array) -> Array:
     return lax.optimization_barrier(total([a[:, k] * x[k : k + 1] for k in range(len(x))]))
 
 
+def _substitute(front: Front, x: Inexact[Array, "fronts p"]) -> Inexact[Array, "fronts p"]:
+    x = jnp.take_along_axis(x, front.lower, axis=1, mode="promise_in_bounds")[..., None]
+    x = lax.linalg.triangular_solve(front.upper, x, left_side=True, lower=True, unit_diagonal=True)
+    return lax.linalg.triangular_solve(front.upper, x, left_side=True)[..., 0]
+
+
 def factorise(plan: Elimination, values: Inexact[Array, " entries"]) -> tuple[Front, ...]:
     """Factors for `solve`."""
     store = take(
@@ -120,6 +131,11 @@ def factorise(plan: Elimination, values: Inexact[Array, " entries"]) -> tuple[Fr
         (fronts, p, q), columns = level, 1 if level.in_lanes else 2
         rows, below = jnp.split(store[start : start + level.entries], [fronts * p * (p + q)])
         a, u = jnp.split(rows.reshape(level.shape(p, p + q)), [p], columns)
+        if level.by_lu:
+            lu, _, permutation = lax.linalg.lu(a)
+            factors.append(Front(lu, permutation))
+            start += level.entries
+            continue
         inverse = _invert_lanes(a) if level.in_lanes else jnp.linalg.inv(a)
         right, below = lax.optimization_barrier(
             (-_product(level, inverse, u), below.reshape(level.shape(q, p)))
@@ -142,6 +158,7 @@ def solve(
             boundary = members[level.p :] if level.in_lanes else members[:, level.p :]
             work = add_at(work, boundary, _apply(level, front.lower, own))
     for level, members, front, start in reversed(steps):
-        found = _apply(level, front.upper, lax.optimization_barrier(take(work, members)))
+        known = lax.optimization_barrier(take(work, members))
+        found = _substitute(front, known) if level.by_lu else _apply(level, front.upper, known)
         work = lax.dynamic_update_slice(work, found.ravel(), (start,))
     return take(lax.optimization_barrier(work), plan.slots)

@@ -272,13 +272,12 @@ def _convolution(equation: Any, operands: Sequence[Operand]) -> Links:
     result = numbered(equation.outvars[0].aval.shape)
     if kernel.varies or len(used := np.unique(taps[support])) * result.size > MOST_ENTRIES:
         return None
-    numbers, p = numbered(image.shape).astype(np.float32) + 1, p | {"preferred_element_type": None}
-    # Accelerators may convolve by transforms, which round.
-    with jax.default_device(jax.local_devices(backend="cpu")[0]):
-        moved = [
-            equation.primitive.bind(numbers, (support & (taps == k)).astype(np.float32), **p) for k in used
-        ]
-        sources = np.array(moved).reshape(-1, *result.shape).round().astype(np.int32) - 1
+    numbers, p = (
+        numbered(image.shape).astype(np.float32) + 1,
+        p | {"preferred_element_type": None, "precision": (lax.Precision.HIGHEST,) * 2},
+    )
+    moved = [equation.primitive.bind(numbers, (support & (taps == k)).astype(np.float32), **p) for k in used]
+    sources = np.array(moved).reshape(-1, *result.shape).round().clip(0, numbers.size).astype(np.int32) - 1
     return [[Link(0, (matrix(result, sources, (result.size, numbers.size)),))]]
 
 

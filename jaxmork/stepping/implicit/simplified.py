@@ -19,6 +19,7 @@ from ...linear import krylov
 from ...linear.dense import finite_or_zero
 from ...state.layout import Ranks
 from ...state.vectors import scatter_like, unravel
+from ...tracing.arrays import stack
 from ...tracing.control_flow import select, while_any
 from ..coefficients import Coefficients
 from ..formula import StageFormula
@@ -78,7 +79,7 @@ class _Iterate(NamedTuple):
 
 
 def _norm(x: Unknowns, weight: Vector) -> Float[Array, ""]:
-    return jnp.sqrt(jnp.mean((x * weight[None]) ** 2))
+    return krylov.norm(x * weight[None]) * x.size**-0.5
 
 
 def _power(x: Float[Array, ""], n: Int[Array, ""], limit: int) -> Float[Array, ""]:
@@ -135,8 +136,8 @@ def _is_trustworthy(
     The test is the power method on the real system, against the Jacobian of the stage that is furthest off.
     It starts from a scattered vector, since stiff components can drown the others in the residual.
     """
-    sizes = jnp.mean((residual * weight[None]) ** 2, axis=1)
-    stage, largest = jnp.argmax(sizes), jnp.sqrt(jnp.max(sizes))
+    sizes = stack([_norm(row[None], weight) for row in residual])
+    stage, largest = jnp.argmax(sizes), jnp.max(sizes)
     enough = jnp.maximum(HARMLESS / largest, FADED)
     # Along this eigenvector every stage sees the real system, with its own Jacobian.
     eigenvector = jnp.asarray(system.splitting.back[:, :1], value.dtype)
@@ -174,7 +175,7 @@ def _finer(tolerance: Tolerance, y: Ranks, share: Float[Array, ""], goal: Float[
     """No estimate guards an entry below `atol`, yet its sign can decide all that follows."""
 
     def finer(atol: Array, x: Array) -> Array:
-        rounding = 100 * jnp.finfo(x.dtype).eps / goal * jnp.sqrt(jnp.sum(x * x))
+        rounding = 100 * jnp.finfo(x.dtype).eps / goal * krylov.norm(x)
         return jnp.minimum(atol, jnp.maximum(share * atol, rounding) + 0.03 * abs(x))
 
     return tolerance._replace(atol=jax.tree.map(finer, tolerance.atol, y))

@@ -8,6 +8,7 @@ nav:
   - solving.md
   - events.md
   - choosing.md
+  - stiff.md
   - derivatives.md
   - analysis.md
   - design.md

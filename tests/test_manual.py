@@ -11,7 +11,10 @@ import pytest
 pytestmark = pytest.mark.manual
 
 ROOT = Path(__file__).parent.parent
-EXAMPLES = [*sorted((ROOT / "examples").glob("*.py")), ROOT / "examples/benchmarks/run.py"]
+EXAMPLES = [
+    *sorted((ROOT / "examples").glob("*.py")),
+    *(ROOT / f"examples/benchmarks/{name}.py" for name in ("run", "large_stiff")),
+]
 
 
 def code_of(page):

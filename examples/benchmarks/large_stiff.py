@@ -241,33 +241,45 @@ def contestants(case, compiled_for):
     return found
 
 
-def seconds_at(case, solve, errors, limit):
-    """The time for each error, interpolated between tolerances. NaN once a run takes over `limit` seconds."""
-    tol, points, reference = 1e-2, [], case.reference
-    while tol > 1e-13 and (not points or (points[-1][0] > min(errors) and points[-1][1] < limit)):
+def sweep(solve, reference, errors, limit):
+    """The error at each tolerance that improves on the last, until a run takes over `limit` seconds."""
+    tol, found, best, seconds = 1e-2, {}, 1.0, 0.0
+    while tol > 1e-13 and best > min(errors) and seconds < limit:
         start = time.perf_counter()
-        error = np.nan_to_num(problems.error(solve(tol), reference), nan=np.inf)
+        error = problems.error(solve(tol), reference)
         seconds = time.perf_counter() - start
-        if seconds < 0.2:
-            seconds = best_times([partial(solve, tol)], 0.05)[0]
-        if error < (points[-1][0] if points else 1):
-            points.append((error, seconds))
+        if error < best:
+            found[tol] = best = error
         # Tolerances far from any wanted error are passed over quickly.
         tol /= 10**0.5 if any(e < error < 10 * e for e in errors) else 10
-    found, times = np.log(points[::-1]).T
-    return np.exp(np.interp(np.log(errors), found, times, left=np.nan))
+    return found
 
 
-def compare(case, errors=ERRORS, limit=6.0):
-    rows = [
-        (name, *1e3 * seconds_at(case, solve, errors, limit))
-        for name, solve in contestants(case, (1e-2, min(errors))).items()
-    ]
+def nearest(found, error):
+    """The tolerances whose errors lie on either side of this one. None if it was not reached."""
+    below = [tol for tol in found if found[tol] <= error][:1]
+    return below and [tol for tol in found if found[tol] > error][-1:] + below
+
+
+def compare(case, errors=ERRORS, limit=5.0):
+    solvers = contestants(case, (1e-2, min(errors)))
+    found = {name: sweep(solve, case.reference, errors, limit) for name, solve in solvers.items()}
+    runs = list(
+        dict.fromkeys((name, tol) for e in errors for name in solvers for tol in nearest(found[name], e))
+    )
+    seconds = best_times([partial(solvers[name], tol) for name, tol in runs], 0.15)
+    times = dict(zip(runs, seconds, strict=True))
+
+    def milliseconds(name, error):
+        points = np.log([(found[name][tol], times[name, tol]) for tol in nearest(found[name], error)[::-1]])
+        return 1e3 * float(np.exp(np.interp(np.log(error), *points.T))) if len(points) else "–"
+
+    rows = [(name, *(milliseconds(name, error) for error in errors)) for name in solvers]
     table([f"{case.ours.name}: ms at an error of", *(f"{error:g}" for error in errors)], rows)
 
 
 def growth():
-    rows = []
+    rows, calls = [], []
     for unknowns in (1000, 10_000, 100_000):
         p = brusselator(unknowns // 2).ours
         layout, start = Layout.of(p.y0), time.perf_counter()
@@ -280,9 +292,10 @@ def growth():
         start = time.perf_counter()
         memory = solve.lower(p.y0, p.args).compile().memory_analysis()
         compiling, steps = time.perf_counter() - start, int(solve(p.y0, p.args).stats["num_steps"])
-        seconds = best_times([partial(solve, p.y0, p.args)], 0.5)[0]
-        rows.append((unknowns, steps, 1e3 * seconds, memory.temp_size_in_bytes / 1e6, analysis, compiling))
-    table(["Unknowns", "Steps", "ms", "MB", "Pattern and ordering, s", "Compiling, s"], rows)
+        rows.append((unknowns, steps, memory.temp_size_in_bytes / 1e6, analysis, compiling))
+        calls.append(partial(solve, p.y0, p.args))
+    rows = [(*row, 1e3 * seconds) for row, seconds in zip(rows, best_times(calls, 1.0), strict=True)]
+    table(["Unknowns", "Steps", "MB", "Pattern and ordering, s", "Compiling, s", "Solving, ms"], rows)
 
 
 def gradient(tol=1e-4):
@@ -303,8 +316,8 @@ def gradient(tol=1e-4):
 
 PARTS = {
     "1d": lambda: compare(brusselator()),
-    "beam": lambda: compare(beam(), limit=1.0),
-    "2d": lambda: compare(brusselator_2d(), limit=3.0),
+    "beam": lambda: compare(beam()),
+    "2d": lambda: compare(brusselator_2d()),
     "growth": growth,
     "gradient": gradient,
 }

@@ -10,7 +10,7 @@ from tqdm.auto import tqdm
 from ..tableau.formulas import taylor_weights
 from ..tableau.method import Method, positive_int
 from .chart import Chart, chart_around
-from .guides import guide
+from .guides import WEIGHT, guide
 from .objectives import MethodFunction, Objective, as_objective
 from .phases import SOLVED, ranking, runner
 from .result import Result, conclude
@@ -127,8 +127,15 @@ def _blank_chart(space: Space) -> Chart:
     return chart_around(space, blank, blank=True)
 
 
+def _quadrature(chart: Chart, nodes: Float[np.ndarray, " s"], restart: int) -> Float[np.ndarray, " s"]:
+    """Result weights with the signs that the nodes call for: a restart seldom takes one through zero."""
+    used = chart.patterns["weights"][0, -1] & ~guide(chart, restart)[WEIGHT, 0]
+    degrees = np.arange(max(chart.required.consistency[0], 1))
+    return np.linalg.lstsq(used * nodes ** degrees[:, None], 1 / (degrees + 1), rcond=1e-6)[0]
+
+
 def _random_start(chart: Chart, seed: int, restart: int) -> Float[np.ndarray, " unknowns"]:
-    """A method of consistency 1 at every stage, with positive weights and, mostly, rising nodes."""
+    """A method of consistency 1 at every stage, mostly with positive weights and rising nodes."""
     random = np.random.default_rng([seed, restart])
     # From uniform draws to almost even spacing, which is where most accurate methods have their nodes.
     gaps = random.dirichlet(np.full(len(chart.node_places) + 1, 30 ** random.uniform()))
@@ -142,6 +149,8 @@ def _random_start(chart: Chart, seed: int, restart: int) -> Float[np.ndarray, " 
     shares = random.uniform(0.05, 1.0, pattern.shape) * pattern
     ranks = np.arange(1, len(pattern) + 1)[:, None, None]
     weights = times[None, :, None] ** ranks * shares / np.maximum(shares.sum(axis=2, keepdims=True), 1e-9)
+    if restart % 32 >= 16:
+        weights[0, -1] = _quadrature(chart, nodes, restart)
     return chart.coordinates(
         {
             "nodes": nodes,

@@ -173,4 +173,4 @@ def _objective(ax: Axes, values: Float[np.ndarray, " entries"], counts: Bool[np.
     if finite.size and 0 < 10 * finite.min() < finite.max():
         ax.set_yscale("log")
     elif finite.size and np.ptp(finite) < 1e-3 * np.abs(finite).max():
-        ax.set_ylim(sorted(finite[0] * np.array([0.9, 1.1])))
+        ax.set_ylim(*sorted(finite[0] * np.array([0.9, 1.1])))

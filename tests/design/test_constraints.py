@@ -139,7 +139,7 @@ def test_an_objective_beats_dormand_and_prince():
 def test_finds_a_pair_on_the_nodes_of_dormand_and_prince():
     space = Space(n=1, stages=7, order=5, embedded_order=4, reuse_last_stage=True, row_sums=True)
     found = search(
-        space, nodes=[0, 1 / 5, 3 / 10, 4 / 5, 8 / 9, 1, 1], objective=PrincipalError(), restarts=4
+        space, nodes=[0, 1 / 5, 3 / 10, 4 / 5, 8 / 9, 1, 1], objective=PrincipalError(), restarts=20
     )
     assert found.success and found.objective < 4e-4
 

@@ -8,9 +8,11 @@ from jax import lax
 from jaxtyping import Array, Int
 
 from ..problem.field import TracedFunction, trace, trace_field
+from ..problem.hidden_order import join
 from ..state.layout import Layout, Ranks
 from ..stepping.assembly import assemble
 from ..stepping.protocol import Interval
+from ..tracing.closures import Closure
 from ..tracing.effects import collective_of
 from ..tracing.fusion import once
 from ..tracing.sharding import vary, varying_axes
@@ -154,6 +156,18 @@ def _unpacked(request: Request) -> tuple[Request, Layout, Ranks]:
     )
 
 
+def _at_best_order(request: Request, layout: Layout, y: Ranks) -> tuple[TracedFunction, Layout, Ranks]:
+    """The field, at the higher order that it may hide if the method is ours to choose and gains from that."""
+    numbers, name = request.numbers, request.method if isinstance(request.method, str) else None
+    # Fixed steps could be unstable with another method, and a stage solver may hold the user's pattern.
+    adapts = not request.is_counted and numbers.step_size is None
+    free = (name == "stiff" and request.solver is None) or (name == "auto" and adapts)
+    joined = join(request.f, layout, numbers.t0, y) if free and isinstance(request.f, Closure) else None
+    if joined is not None and (name == "stiff" or 1 not in joined[0].reads):
+        return joined
+    return trace_field(request.f, layout, numbers.t0, y), layout, y
+
+
 def _knots(request: Request, span: Span, schedules: list[Array]) -> Knots:
     steps, numbers, mesh = request.settings.value.steps, request.numbers, request.numbers.mesh
     if steps is not None and (numbers.jumps is not None or any(len(times) for times in schedules)):
@@ -164,7 +178,7 @@ def _knots(request: Request, span: Span, schedules: list[Array]) -> Knots:
 def run_request(request: Request) -> Solution:
     request, layout, y = _unpacked(request)
     settings, numbers, method = request.settings.value, request.numbers, request.method
-    span, field = Span.between(numbers.t0, numbers.t1), trace_field(request.f, layout, numbers.t0, y)
+    span, (field, layout, y) = Span.between(numbers.t0, numbers.t1), _at_best_order(request, layout, y)
     events = EventHandler(tuple(event.packed(layout, span.t0, y) for event in request.events))
     schedules = [
         vary(layout.cast(e.times), varying_axes(y)) for e in request.events if isinstance(e, TracedSchedule)

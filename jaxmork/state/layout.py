@@ -27,6 +27,10 @@ SMALL = 256
 """Arrays up to this size are joined. Larger ones keep their shape, and with it their sharding."""
 
 
+def is_one_number(prefix: PyTree) -> bool:
+    return jax.tree_util.treedef_is_leaf(jax.tree.structure(prefix)) and np.ndim(prefix) == 0
+
+
 class _Group(NamedTuple):
     parts: tuple[tuple[int, bool], ...]
     """For each member: its variable, and whether it is the imaginary part."""
@@ -151,7 +155,7 @@ class Layout:
 
     def spread(self, prefix: PyTree, what: str) -> Ranks:
         """A real number for each entry of the ranks, up to broadcasting, from a tree prefix of the state."""
-        if jax.tree_util.treedef_is_leaf(jax.tree.structure(prefix)) and np.ndim(prefix) == 0:
+        if is_one_number(prefix):
             orders = [len(self.variables[group.parts[0][0]].leaves) for group in self._groups]
             return tuple((self.scalar(prefix, what),) * order for order in orders)
         leaves = self._broadcast(prefix, what)

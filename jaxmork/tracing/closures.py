@@ -4,7 +4,7 @@ Nothing is guessed about what the function refers to: whatever changed shows in 
 """
 
 from collections import OrderedDict
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -18,6 +18,7 @@ from .fingerprint import fingerprint
 from .jaxprs import run_jaxpr, with_constants_as_inputs
 from .static import Static, content, fill
 from .tracers import is_traced
+from .views import View, Viewer
 
 LARGE = 2**20
 """From this many bytes on, comparing a NumPy array with its copy on the device beats copying it again."""
@@ -63,9 +64,10 @@ class Closure:
         found = run_jaxpr(without_refs(code.jaxpr), [], *constants, *jax.tree.leaves(arguments))
         return jax.tree.unflatten(code.outputs, found)
 
-    @property
-    def jaxpr(self) -> Any:
-        return self.code.value.jaxpr
+    def on_views(self, viewer: Viewer, first: Array, views: Sequence[View]) -> list[View]:
+        """The leaves of the result, for a `first` argument and views of the leaves of the others."""
+        code: _Code = self.code.value
+        return viewer.run(without_refs(code.jaxpr), [*fill(code.known, self.constants), first], views)
 
     def nonzeros(self, constant: Any) -> np.ndarray | None:
         """Where one of its constants is not zero, if that is known."""

@@ -6,7 +6,10 @@ from hypothesis import HealthCheck, settings
 
 # The suite's time is nearly all compilation, and most of that is spent on making the machine code fast.
 # The examples and the manual run with the default compiler, and so does the suite if XLA_FLAGS is set.
-FLAGS = "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
+FLAGS = (
+    "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true "
+    "--xla_cpu_parallel_codegen_split_count=1"
+)
 OLDER_GENERATOR = " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11))
 os.environ.setdefault("XLA_FLAGS", FLAGS + OLDER_GENERATOR)
 jax.config.update("jax_enable_x64", True)

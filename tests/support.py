@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from jax.flatten_util import ravel_pytree
 
 import jaxmork as jm
@@ -50,3 +51,14 @@ def jacobian(function, point, mode):
 
 def method(name):
     return getattr(jm.methods, name)()
+
+
+def slow(*values):
+    """A case of a wide sweep, which runs only with `-m slow`."""
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
+def mostly_slow(cases, quick):
+    """All but the cases at the indices `quick`. A tuple is several arguments."""
+    marked = [case if isinstance(case, tuple) else (case,) for case in cases]
+    return [case if i in quick else slow(*marked[i]) for i, case in enumerate(cases)]

@@ -90,6 +90,7 @@ print(jaxmork.solve(lambda t, y, _: -y[0], (0, 1), jaxmork.Jet(1, 0)).y[0].dtype
     assert dtype == "float32"
 
 
+@pytest.mark.slow
 def test_an_ensemble_across_two_processes_equals_vmap():
     found = re.findall(
         r"process (\d) of 2: mean (\S+), gradient (-?[\d.]+)", run("examples/distributed_ensemble.py")

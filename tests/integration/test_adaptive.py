@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxmork as jm
-from tests.support import CHEAP, TIGHT, TSIT5, close, decay, method, pendulum, spring
+from tests.support import CHEAP, TIGHT, TSIT5, close, decay, method, pendulum, slow, spring
 
 
 def test_backward_time():
@@ -18,6 +18,7 @@ def test_time_has_no_absolute_scale(scale):
     assert sol.stats == unit.stats
 
 
+@pytest.mark.slow
 def test_steps_finer_than_the_spacing_of_t0():
     close(jm.solve(lambda t, y, _: 1 / y, (1000, 1002), 1e-10, **TIGHT).y, 2.0, 1e-8)
 
@@ -28,11 +29,12 @@ def test_float32_time():
     np.testing.assert_allclose(sol.y, 1e5, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_long_benign_run():
     close(jm.solve(spring, (0, 40000 * np.pi), jm.Jet(1.0, 0.0), 1.0, **TIGHT).y, (1.0, 0.0), 1e-6)
 
 
-@pytest.mark.parametrize("name", ["Midpoint", "MORK4b", "GaussJacobi4"])
+@pytest.mark.parametrize("name", ["Midpoint", slow("MORK4b"), slow("GaussJacobi4")])
 def test_a_method_without_an_estimate_adapts_by_step_doubling(name):
     def solve(**options):
         return jm.solve(pendulum, (0, 3), jm.Jet(1.0, 0.5), 0.1, **options)
@@ -102,6 +104,7 @@ def test_progress_shows_a_bar_and_otherwise_compiles_to_nothing(capsys):
     assert "callback" not in jax.jit(end, static_argnums=1).lower(1.0, False).as_text()
 
 
+@pytest.mark.slow
 def test_a_changed_attribute_or_closure_is_noticed():
     class Model:
         def f(self, t, y, _):

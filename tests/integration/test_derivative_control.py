@@ -7,10 +7,9 @@ import pytest
 from scipy.linalg import expm
 
 import jaxmork as jm
-from tests.support import TSIT5, close, decay
+from tests.support import TSIT5, close, decay, mostly_slow, slow
 
 MODES = [jax.jacfwd, jax.jacrev]
-slow = pytest.mark.slow
 
 
 def driven(t, y, u):
@@ -26,10 +25,10 @@ def response(t1):
 @pytest.mark.parametrize(
     ("method", "mode"),
     [
-        ("auto", jax.jacrev),
+        slow("auto", jax.jacrev),
         (TSIT5, jax.jacfwd),
-        ("stiff", jax.jacrev),
-        pytest.param("stiff", jax.jacfwd, marks=slow),
+        slow("stiff", jax.jacrev),
+        slow("stiff", jax.jacfwd),
     ],
 )
 def test_at_rest_and_near_it(method, mode):
@@ -41,6 +40,7 @@ def test_at_rest_and_near_it(method, mode):
     close(response(50.0), 0.076403, 1e-6)
 
 
+@pytest.mark.slow
 def test_at_rest_in_float32_and_at_a_tiny_scale():
     def end(u, scale):
         y0 = jm.Jet(0 * u, 0 * u)
@@ -50,9 +50,7 @@ def test_at_rest_in_float32_and_at_a_tiny_scale():
     close(jax.vmap(jax.jacfwd(end), (None, 0))(np.float32(0), scale) / scale, [response(50.0)] * 2, 1e-4)
 
 
-@pytest.mark.parametrize(
-    "method", [TSIT5, pytest.param("auto", marks=slow), pytest.param("stiff", marks=slow)]
-)
+@pytest.mark.parametrize("method", [TSIT5, slow("auto"), slow("stiff")])
 def test_after_a_baseline(method):
     def end(k):
         def f(t, y, k):
@@ -63,7 +61,7 @@ def test_after_a_baseline(method):
     close(jax.grad(end)(2.0), jax.grad(lambda k: (1 + 6 * jnp.exp(-4 * k)) / k)(2.0), 1e-7)
 
 
-@pytest.mark.parametrize("mode", MODES)
+@pytest.mark.parametrize("mode", mostly_slow(MODES, quick=[1]))
 def test_where_stability_limits_the_step(mode):
     def end(k):
         return jm.solve(lambda t, y, k: -k * (y - jnp.cos(t)), (0, 10), 0.0, k, method=TSIT5, rtol=1e-5).y
@@ -72,6 +70,7 @@ def test_where_stability_limits_the_step(mode):
     assert abs(mode(end)(2000.0) - exact) < 1e-8
 
 
+@pytest.mark.slow
 def test_a_second_derivative_whose_first_is_at_rest_too():
     def end(u):
         return jm.solve(lambda t, y, u: u**2 * jnp.cos(3 * t) - y, (0, 50), 0.0, u, method=TSIT5).y
@@ -118,6 +117,7 @@ def test_a_pullback_that_cannot_be_transposed_draws_a_warning():
         )
 
 
+@pytest.mark.slow
 def test_a_derivative_that_does_not_exist_does_not_stop_the_solve():
     def ends(k):
         def f(t, y, k):

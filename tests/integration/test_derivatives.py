@@ -6,12 +6,23 @@ import pytest
 
 import jaxmork as jm
 from jaxmork.integration import tape
-from tests.support import CHEAP, TIGHT, central_difference, close, decay, jacobian, pendulum, spring
+from tests.support import (
+    CHEAP,
+    TIGHT,
+    central_difference,
+    close,
+    decay,
+    jacobian,
+    mostly_slow,
+    pendulum,
+    slow,
+    spring,
+)
 
 MODES = [jax.jacfwd, jax.jacrev]
 
 
-@pytest.mark.parametrize("mode", MODES)
+@pytest.mark.parametrize("mode", mostly_slow(MODES, quick=[1]))
 @pytest.mark.parametrize("options", [TIGHT, {"steps": 10}])
 def test_end_points_and_the_empty_span(options, mode):
     def end(x):
@@ -23,7 +34,7 @@ def test_end_points_and_the_empty_span(options, mode):
 
 
 @pytest.mark.parametrize(
-    "options", [CHEAP, {"steps": 30, "method": jm.methods.Tsit5()}, {"method": "stiff", **TIGHT}]
+    "options", [CHEAP, slow({"steps": 30, "method": jm.methods.Tsit5()}), slow({"method": "stiff", **TIGHT})]
 )
 def test_f_is_never_called_outside_the_span(options):
     def end(t1, k):
@@ -38,7 +49,7 @@ def test_f_is_never_called_outside_the_span(options):
     close((value, by_t1, by_k), (exact, -exact, (0.1 - t1) * exact), 1e-8)
 
 
-@pytest.mark.parametrize("mode", MODES)
+@pytest.mark.parametrize("mode", mostly_slow(MODES, quick=[1]))
 def test_nan_in_a_trial_step(mode):
     def end(k):
         sol = jm.solve(lambda t, y, k: -k * jnp.sqrt(y), (0, 3.8), 4.0, k, first_step=3.8, **TIGHT)
@@ -49,6 +60,7 @@ def test_nan_in_a_trial_step(mode):
     close((sol.y, slope), (0.01, -0.38), 1e-7)
 
 
+@pytest.mark.slow
 def test_a_norm_of_zero():
     found = jax.jacrev(lambda y0: jm.solve(spring, (0, 1), y0, 1.0, **TIGHT).y)(jm.Jet(0.0, 0.0))
     close(found, [np.cos(1), np.sin(1), -np.sin(1), np.cos(1)], 1e-8)
@@ -57,11 +69,11 @@ def test_a_norm_of_zero():
 @pytest.mark.parametrize(
     ("transform", "expected"),
     [
-        (jax.hessian, 4),
+        slow(jax.hessian, 4),
         (lambda g: jax.grad(jax.grad(g)), 4),
-        (lambda g: jax.grad(jax.jacfwd(g)), 4),
-        (lambda g: jax.jacfwd(jax.jacfwd(g)), 4),
-        (lambda g: jax.grad(jax.grad(jax.grad(g))), -8),
+        slow(lambda g: jax.grad(jax.jacfwd(g)), 4),
+        slow(lambda g: jax.jacfwd(jax.jacfwd(g)), 4),
+        slow(lambda g: jax.grad(jax.grad(jax.grad(g))), -8),
     ],
 )
 def test_higher_derivatives(transform, expected):
@@ -72,7 +84,7 @@ def test_higher_derivatives(transform, expected):
     )
 
 
-@pytest.mark.parametrize("mode", MODES)
+@pytest.mark.parametrize("mode", mostly_slow(MODES, quick=[0]))
 def test_derivatives_through_vmap_over_an_input_that_the_output_ignores(mode):
     def ends(z):
         return jax.vmap(lambda t: jm.solve(decay, (0, 2), 1.0, z, ts=t[None], **CHEAP).y)(jnp.arange(3.0))
@@ -82,6 +94,7 @@ def test_derivatives_through_vmap_over_an_input_that_the_output_ignores(mode):
     close(found, np.full(3, -2 * np.exp(-3)), 1e-8)
 
 
+@pytest.mark.slow
 def test_second_derivatives_through_vmap_with_a_shared_parameter():
     def total(z):
         return jax.vmap(lambda t1: jm.solve(decay, (0, t1), 1.0, z, **CHEAP).y ** 2)(
@@ -91,7 +104,7 @@ def test_second_derivatives_through_vmap_with_a_shared_parameter():
     close(jax.jit(jax.grad(jax.grad(total)))(1.5), 4 * np.exp(-3) + 16 * np.exp(-6), 1e-8)
 
 
-@pytest.mark.parametrize("mode", MODES)
+@pytest.mark.parametrize("mode", mostly_slow(MODES, quick=[1]))
 def test_uncontrolled_derivatives_are_those_of_the_plain_steps(mode):
     def solve(x, **options):
         options["control_derivatives"] = False
@@ -104,7 +117,7 @@ def test_uncontrolled_derivatives_are_those_of_the_plain_steps(mode):
     assert abs(expected - mode(lambda x: solve(x, rtol=1e-10).y[0])(x)).max() > 1e-4
 
 
-@pytest.mark.parametrize("options", [{"steps": 1500}, {"rtol": 1e-12}])
+@pytest.mark.parametrize("options", [slow({"steps": 1500}), {"rtol": 1e-12}])
 def test_recomputing_from_few_checkpoints_changes_nothing(options, monkeypatch):
     monkeypatch.setattr(tape, "BUDGET", 1)
 
@@ -123,6 +136,7 @@ def test_recomputing_from_few_checkpoints_changes_nothing(options, monkeypatch):
     close(backward, jax.vmap(jax.jacfwd(loss, has_aux=True))(points)[0], 1e-10)
 
 
+@pytest.mark.slow
 def test_adaptive_derivatives_of_the_method_and_of_a_module():
     model = eqx.nn.Linear(2, 2, key=jax.random.key(0))
     pair = jm.methods.RKN6_4()
@@ -143,6 +157,7 @@ def test_adaptive_derivatives_of_the_method_and_of_a_module():
     close(jacobian(lambda x: end(x).y, (pair, model), jax.jacrev), expected, 1e-6)
 
 
+@pytest.mark.slow
 def test_solves_compose_with_scan_and_checkpoint():
     def end(rate):
         hop = jax.checkpoint(lambda y, t: (jm.solve(decay, (t, t + 1), y, rate, **CHEAP).y, None))
@@ -162,6 +177,7 @@ def temporaries(**options):
     return jax.jit(jax.grad(loss)).lower(jnp.ones(65536)).compile().memory_analysis().temp_size_in_bytes
 
 
+@pytest.mark.slow
 def test_a_gradient_keeps_few_states_whatever_max_steps_is():
     # These are sizes that the compiler reports, not measurements of a run.
     assert temporaries(steps=1000, method=jm.methods.MORK4b()) < 150e6

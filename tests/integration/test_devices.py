@@ -8,7 +8,7 @@ from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import jaxmork as jm
-from tests.support import close, pendulum
+from tests.support import close, mostly_slow, pendulum, slow
 
 KINDS = {
     "fixed": {"method": jm.methods.MORK4b(), "steps": 100},
@@ -23,7 +23,9 @@ def mesh(kind=AxisType.Auto):
 
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
-@pytest.mark.parametrize(("kind", "size"), [("fixed", 3), ("adaptive", 3), ("stiff", 3), ("stiff", 20)])
+@pytest.mark.parametrize(
+    ("kind", "size"), [slow("fixed", 3), ("adaptive", 3), slow("stiff", 3), ("stiff", 20)]
+)
 def test_solves_and_gradients_export_in_float32(kind, size, platform):
     def loss(damping):
         y0 = jm.Jet(jnp.ones(size), jnp.zeros(size))
@@ -58,7 +60,7 @@ def with_gradients(function):
 DAMPINGS = np.array([0.1, 0.2, 5.0, 30.0])
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", mostly_slow(KINDS, quick=[1]))
 def test_shard_map_equals_vmap(kind):
     sharded = jax.shard_map(
         lambda y0, d: ensemble(y0, d, kind), mesh=mesh(), in_specs=(P(), P("members")), out_specs=P("members")
@@ -70,6 +72,7 @@ def test_shard_map_equals_vmap(kind):
     assert not re.search(COLLECTIVES, compiled.as_text().split("\nENTRY")[0].replace("all-reduce-", ""))
 
 
+@pytest.mark.slow
 def test_shard_map_with_a_closed_over_parameter():
     def ends(scale, dampings):
         def one(damping):
@@ -90,6 +93,7 @@ def test_shard_map_with_a_closed_over_parameter():
     close(with_gradients(sharded)(1.0, DAMPINGS), with_gradients(ends)(1.0, DAMPINGS), 1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("axis_type", [AxisType.Auto, AxisType.Explicit])
 def test_an_ensemble_with_named_sharding_equals_vmap(axis_type):
     if axis_type == AxisType.Explicit and jax.__version_info__ < (0, 12):
@@ -101,6 +105,7 @@ def test_an_ensemble_with_named_sharding_equals_vmap(axis_type):
     close(found, function(1.0, DAMPINGS), 1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("axis_type", [AxisType.Auto, AxisType.Explicit])
 def test_one_system_sharded_along_its_state(axis_type):
     def end(x):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxmork as jm
-from tests.support import CHEAP, EULER, TIGHT, TSIT5, close, spring
+from tests.support import CHEAP, EULER, TIGHT, TSIT5, close, slow, spring
 
 
 def height(t, y, _):
@@ -15,7 +15,7 @@ def constant(t, y, a):
     return a
 
 
-@pytest.mark.parametrize("options", [{"steps": 1}, {"first_step": 2.0}])
+@pytest.mark.parametrize("options", [{"steps": 1}, slow({"first_step": 2.0})])
 @pytest.mark.parametrize("times", [(0.7, 0.3), (0.3, 0.7)])
 def test_the_earlier_of_two_events_in_one_step_stops_it(times, options):
     events = [jm.Event(lambda t, y, _, at=at: t - at) for at in times]
@@ -28,7 +28,7 @@ def test_the_earlier_of_two_events_in_one_step_stops_it(times, options):
     assert np.isinf(sol.event_ts[times.index(0.7)]).all()
 
 
-@pytest.mark.parametrize("options", [{"steps": 1}, {}])
+@pytest.mark.parametrize("options", [{"steps": 1}, slow({})])
 def test_several_roots_in_one_step(options):
     events = [jm.Event(height, direction=direction, terminal=False) for direction in (0, 1, -1)]
     for a, b in ((1.0, 2.0), (3.3, 3.301)):
@@ -38,6 +38,7 @@ def test_several_roots_in_one_step(options):
         assert sol.t == 10 and np.isnan(sol.event_ys[0][0][2:]).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
 def test_an_event_that_is_zero_at_the_start(mode):
     def landing(speed, pull):
@@ -48,6 +49,7 @@ def test_an_event_that_is_zero_at_the_start(mode):
     close(mode(landing, (0, 1))(6.0, -2.0), (1, 3, -1, 0), 1e-10)
 
 
+@pytest.mark.slow
 def test_second_derivatives_of_a_hit_in_what_the_condition_closes_over():
     def hit(level):
         event = jm.Event(lambda t, y, _: y[0] - level)
@@ -58,6 +60,7 @@ def test_second_derivatives_of_a_hit_in_what_the_condition_closes_over():
     close(jax.jit(jax.grad(jax.grad(hit)))(0.5), 0.5 / 0.75**1.5, 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [TIGHT, {"steps": 60}, {"method": "stiff", **TIGHT}])
 def test_recorded_hits_in_a_batch(options):
     def third_zero(omega):
@@ -91,7 +94,7 @@ def switched(switch, closed, t_span=(0, 2), y0=0.0, **options):
 
 
 @pytest.mark.parametrize(
-    "options", [CHEAP, {"steps": 60, "method": jm.methods.Tsit5()}, {"method": "stiff", **TIGHT}]
+    "options", [CHEAP, slow({"steps": 60, "method": jm.methods.Tsit5()}), slow({"method": "stiff", **TIGHT})]
 )
 def test_a_switched_input(options):
     switch, closed = np.array([1.0, 1.0, 0.77, 0.77]), np.array([False, True, False, True])
@@ -99,6 +102,7 @@ def test_a_switched_input(options):
     close(found, (np.exp(switch - 2) - np.exp(-2), np.exp(switch - 2)), 1e-8)
 
 
+@pytest.mark.slow
 def test_jumps_keep_the_order_of_fixed_steps_and_work_backwards():
     end = np.exp(0.77 - 2) - np.exp(-2)
     coarse, fine = (abs(switched(0.77, True, method=jm.methods.RK4(), steps=n) - end) for n in (40, 80))
@@ -117,6 +121,7 @@ def test_a_condition_that_oscillates_faster_than_the_solution():
     close(hits[np.isfinite(hits)], np.arange(1, 201) / 2, 1e-12)
 
 
+@pytest.mark.slow
 def test_hits_after_the_stop_and_unused_slots_do_no_harm():
     def first_hit(centre):
         ring = jm.Event(
@@ -137,7 +142,7 @@ def test_an_event_that_never_comes():
 
 
 @pytest.mark.parametrize("options", [{}, {"steps": 1}])
-@pytest.mark.parametrize("boolean", [False, True])
+@pytest.mark.parametrize("boolean", [False, slow(True)])
 def test_a_narrow_event_in_a_long_step(boolean, options):
     def hit(c, radius):
         def near(t, y, _):
@@ -160,7 +165,7 @@ def test_terminal_may_count_the_hits():
     close((sol.t, sol.event_ts[0]), np.pi * np.array([2.5, 0.5, 1.5, 2.5]), 1e-8)
 
 
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("dtype", [np.float64, slow(np.float32)])
 @pytest.mark.parametrize("condition", [lambda t, y, c: t - c, lambda t, y, c: jnp.exp(y[0]) - jnp.exp(c - 1)])
 def test_starting_again_from_a_hit_does_not_find_it_twice(condition, dtype):
     @jax.jit
@@ -209,6 +214,7 @@ def test_a_condition_with_no_slope_gives_no_derivative():
     assert np.isnan(slope)
 
 
+@pytest.mark.slow
 def test_a_bare_function_is_an_event_as_in_scipy():
     def rising(t, y, _):
         return y[0]

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxmork as jm
-from tests.support import TIGHT, close, decay
+from tests.support import TIGHT, close, decay, slow
 
 
 def square(t, y, a):
@@ -26,7 +26,7 @@ def test_each_member_of_a_batch_fails_alone():
     assert np.isnan(sol.y[1]) and np.isnan(sol.ys[1, 1])
 
 
-@pytest.mark.parametrize("options", [TIGHT, {"steps": 200}])
+@pytest.mark.parametrize("options", [TIGHT, slow({"steps": 200})])
 def test_a_failure_spoils_only_the_derivatives_that_use_it(options):
     def ends(a):
         return jax.vmap(
@@ -43,9 +43,9 @@ def test_a_failure_spoils_only_the_derivatives_that_use_it(options):
     "transform",
     [
         lambda solve: jax.jit(lambda y: solve(y).y),
-        lambda solve: jax.jit(lambda y: solve(y).stats["num_steps"]),
+        slow(lambda solve: jax.jit(lambda y: solve(y).stats["num_steps"])),
         lambda solve: jax.jit(jax.grad(lambda y: solve(y).y)),
-        lambda solve: jax.grad(lambda y: solve(y).y),
+        slow(lambda solve: jax.grad(lambda y: solve(y).y)),
         lambda solve: lambda y: jax.vmap(lambda y: solve(y).y)(jnp.array([0.1, y])),
     ],
 )
@@ -114,7 +114,7 @@ def test_bad_arguments_are_named(options, message):
 
 
 @pytest.mark.parametrize(
-    "options", [{"method": jm.methods.Tsit5()}, {"method": jm.methods.RK4(), "steps": 40, "ts": [1.0]}]
+    "options", [{"method": jm.methods.Tsit5()}, slow({"method": jm.methods.RK4(), "steps": 40, "ts": [1.0]})]
 )
 def test_a_member_that_is_undefined_from_the_start_can_be_masked(options):
     def total(k):

@@ -6,7 +6,7 @@ import pytest
 
 import jaxmork as jm
 from examples.benchmarks import problems
-from tests.support import EULER, central_difference, close, decay, jacobian, method, pendulum, spring
+from tests.support import EULER, central_difference, close, decay, jacobian, method, pendulum, slow, spring
 
 MORK4B = jm.methods.MORK4b()
 
@@ -29,7 +29,12 @@ def test_fixed_steps_are_single_steps_on_a_scan():
 
 @pytest.mark.parametrize(
     ("chosen", "solver"),
-    [("MORK4b", None), ("GaussJacobi4", jm.Picard()), ("GaussJacobi4", jm.Newton()), ("CNb", jm.Newton())],
+    [
+        ("MORK4b", None),
+        slow("GaussJacobi4", jm.Picard()),
+        slow("GaussJacobi4", jm.Newton()),
+        slow("CNb", jm.Newton()),
+    ],
 )
 def test_all_first_derivatives_agree_with_finite_differences(chosen, solver):
     def end(inputs):
@@ -46,6 +51,7 @@ def test_all_first_derivatives_agree_with_finite_differences(chosen, solver):
     close(jacobian(end, point, jax.jacrev), expected, 2e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("chosen", "solver"), [("Heun", None), ("CNb", jm.Picard()), ("CNb", jm.Newton())])
 def test_hessians_agree_with_finite_differences(chosen, solver):
     base = method(chosen).truncate(2)
@@ -72,6 +78,7 @@ def test_a_structural_zero_is_ignored_and_has_no_gradient():
     np.testing.assert_array_equal(np.asarray(gradient.weights) != 0, base.pattern)
 
 
+@pytest.mark.slow
 def test_vmap_over_methods():
     def end(node):
         return jm.solve(pendulum, (0, 1), jm.Jet(1.0, 0.5), 0.1, method=jm.methods.TwoStage(node), steps=5).y[
@@ -113,7 +120,8 @@ def test_long_runs_compensate_for_rounding():
 
 
 @pytest.mark.parametrize(
-    ("name", "steps"), [("Verlet", 400), ("Symplectic4", 60), ("Symplectic6", 40), ("Symplectic8", 30)]
+    ("name", "steps"),
+    [slow("Verlet", 400), slow("Symplectic4", 60), ("Symplectic6", 40), slow("Symplectic8", 30)],
 )
 def test_symplectic_methods_do_not_drift_in_energy(name, steps):
     p = problems.kepler()

@@ -8,7 +8,7 @@ from jax import lax
 from jax.experimental import checkify
 
 import jaxmork as jm
-from tests.support import TSIT5, close, decay, spring
+from tests.support import TSIT5, close, decay, slow, spring
 
 CROSSING = jm.Event(lambda t, y, _: y - 0.5, terminal=False)
 
@@ -46,6 +46,7 @@ def test_debug_nans_names_the_operation_in_f():
         end(lambda t, y, _: jnp.sqrt(0.5 - t))
 
 
+@pytest.mark.slow
 def test_no_tracer_leaks():
     with jax.checking_leaks():
         close(end(decay, args=2.0, steps=20), np.exp(-2), 1e-7)
@@ -53,7 +54,7 @@ def test_no_tracer_leaks():
         close(jax.grad(lambda k: end(lambda t, y, _: -k * y))(2.0), -np.exp(-2), 1e-7)
 
 
-@pytest.mark.parametrize("options", [{}, {"method": "stiff"}, {"step_size": 0.1}])
+@pytest.mark.parametrize("options", [{}, slow({"method": "stiff"}), slow({"step_size": 0.1})])
 def test_strict_promotion_in_float32(options):
     def total(k):
         events = [
@@ -67,7 +68,7 @@ def test_strict_promotion_in_float32(options):
         assert jax.eval_shape(jax.grad(total), np.float32(1)).dtype == np.float32
 
 
-@pytest.mark.parametrize("options", [{}, {"method": "stiff"}])
+@pytest.mark.parametrize("options", [{}, slow({"method": "stiff"})])
 def test_a_callback_of_the_time_alone(options):
     def f(t, y, _):
         return -y * jax.pure_callback(lambda t: 2 * t, jax.typeof(t), t, vmap_method="expand_dims")
@@ -126,6 +127,7 @@ def test_members_may_be_coupled_on_fixed_steps():
     close(jax.value_and_grad(lambda k: ends(k)[1])(1.0), (1 + np.exp(-1), -np.exp(-1)), 1e-8)
 
 
+@pytest.mark.slow
 def test_a_member_may_know_its_index():
     def f(t, y, k):
         return -k * y * lax.axis_index("members")

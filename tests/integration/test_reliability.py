@@ -12,7 +12,6 @@ from examples.benchmarks.families import FAMILIES
 QUICK = {
     ("Jumps, walls and kinks, order 2", np.float64),
     ("Stiffness that jumps", np.float64),
-    ("At rest", np.float32),
 }
 
 

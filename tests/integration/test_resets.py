@@ -8,16 +8,15 @@ import numpy as np
 import pytest
 
 import jaxmork as jm
-from tests.support import CHEAP, TIGHT, TSIT5, close, decay, spring
+from tests.support import CHEAP, TIGHT, TSIT5, close, decay, slow, spring
 
-slow = pytest.mark.slow
 FIXED = {"method": jm.methods.RK4()}
 KINDS = [
     CHEAP,
-    {**FIXED, "step_size": 0.3},
-    pytest.param(TIGHT, marks=slow),
-    pytest.param({"method": "stiff", **TIGHT}, marks=slow),
-    pytest.param({**FIXED, "steps": 7}, marks=slow),
+    slow({**FIXED, "step_size": 0.3}),
+    slow(TIGHT),
+    slow({"method": "stiff", **TIGHT}),
+    slow({**FIXED, "steps": 7}),
 ]
 
 
@@ -46,7 +45,7 @@ def flight(p, t):
     return jm.Jet(p[3] + up * elapsed - p[1] * elapsed**2 / 2, up - p[1] * elapsed)
 
 
-@pytest.mark.parametrize("mode", [jax.jacrev, pytest.param(jax.jacfwd, marks=slow)])
+@pytest.mark.parametrize("mode", [jax.jacrev, slow(jax.jacfwd)])
 @pytest.mark.parametrize("options", KINDS)
 def test_thirty_bounces_and_their_gradients(options, mode):
     def found(p, direction):
@@ -71,17 +70,17 @@ def test_thirty_bounces_and_their_gradients(options, mode):
     close(with_slopes(found)(*points), with_slopes(exact)(*points), 1e-8)
 
 
-@slow
+@pytest.mark.slow
 def test_second_derivatives_through_bounces():
     p = np.array([1.0, 9.81, 0.8, 0.0])
     found = jax.hessian(lambda p: ball(p, (0, 2), **CHEAP).y[0])(p)
     close(found, jax.hessian(lambda p: flight(p, 2.0)[0])(p), 1e-7)
 
 
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("dtype", [np.float64, slow(np.float32)])
 @pytest.mark.parametrize(
     "options",
-    [{"method": TSIT5}, {**FIXED, "steps": 9, "direction": 0}, pytest.param({"method": "stiff"}, marks=slow)],
+    [{"method": TSIT5}, {**FIXED, "steps": 9, "direction": 0}, slow({"method": "stiff"})],
 )
 def test_a_ball_that_comes_to_rest_fails_and_never_falls_through(options, dtype):
     p = np.array(
@@ -123,10 +122,10 @@ def dosed(rates, times, amounts, ts):
     ("options", "mode"),
     [
         (CHEAP, jax.jacrev),
-        ({"method": TSIT5, "steps": 3000}, jax.jacfwd),
-        pytest.param({"method": "stiff", **TIGHT}, jax.jacrev, marks=slow),
-        pytest.param({"method": TSIT5, "step_size": 0.02}, jax.jacrev, marks=slow),
-        pytest.param(TIGHT, jax.jacfwd, marks=slow),
+        slow({"method": TSIT5, "steps": 3000}, jax.jacfwd),
+        slow({"method": "stiff", **TIGHT}, jax.jacrev),
+        slow({"method": TSIT5, "step_size": 0.02}, jax.jacrev),
+        slow(TIGHT, jax.jacfwd),
     ],
 )
 def test_a_hundred_doses_and_their_gradients(options, mode):
@@ -154,7 +153,7 @@ def test_a_hundred_doses_and_their_gradients(options, mode):
     close(with_slopes(found)(*inputs), with_slopes(partial(dosed, ts=ts))(*inputs), 1e-8)
 
 
-@pytest.mark.parametrize("options", [CHEAP, {"method": TSIT5, "steps": 50}])
+@pytest.mark.parametrize("options", [CHEAP, slow({"method": TSIT5, "steps": 50})])
 def test_a_value_saved_at_a_reset_is_the_one_after_it(options):
     @jax.jit
     def solve(s):
@@ -170,7 +169,7 @@ def test_a_value_saved_at_a_reset_is_the_one_after_it(options):
         np.testing.assert_array_equal(sol.event_ts[0], [np.inf, 0, s, s, 2 * s, np.inf, np.inf])
 
 
-@pytest.mark.parametrize("order", [(0, 1, 2), (2, 1, 0), pytest.param((1, 2, 0), marks=slow)])
+@pytest.mark.parametrize("order", [(0, 1, 2), slow((2, 1, 0)), slow((1, 2, 0))])
 def test_hits_at_one_time_apply_in_the_order_given(order):
     def append(digit, t, y, *_):
         return {**y, "digits": 10 * y["digits"] + digit}
@@ -185,6 +184,7 @@ def test_hits_at_one_time_apply_in_the_order_given(order):
     close(sol.y["digits"], int("9" + "".join(map(str, order))), 1e-12)
 
 
+@pytest.mark.slow
 def test_two_balls_that_land_together_have_their_own_derivatives():
     def ends(heights):
         floors = [
@@ -214,6 +214,7 @@ def test_a_switch_on_the_state_as_an_event_that_flips_a_mode():
     close(jax.value_and_grad(end)(2.0), (1.625, 0.0625), 1e-12)
 
 
+@pytest.mark.slow
 def test_a_tank_that_empties_stays_empty_until_it_is_refilled():
     def f(t, y, _):
         return {"level": -0.3 * y["open"], "open": 0.0}
@@ -240,6 +241,7 @@ def test_a_switch_that_chatters_is_a_failure():
         )
 
 
+@pytest.mark.slow
 def test_a_neuron_fires_ten_thousand_times_but_not_beyond_max_hits():
     spike = jm.Event(lambda t, y, _: y > 1, reset=lambda t, y, _: 0.0, max_hits=10_000)
     fire = jax.jit(

@@ -13,7 +13,9 @@ from tests.support import (
     decay,
     jacobian,
     method,
+    mostly_slow,
     pendulum,
+    slow,
     spring,
 )
 
@@ -35,7 +37,7 @@ def errors(found, expected):
     return np.array([abs(a - b).max() for a, b in zip(found, expected, strict=True)])
 
 
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("dtype", [np.float64, slow(np.float32)])
 @pytest.mark.parametrize(("order", "reads_all"), [(1, True), (2, True), (2, False), (3, False), (4, False)])
 def test_each_default_pair_interpolates_as_well_as_it_steps(order, reads_all, dtype):
     f, exact = sine_problem(order, reads_all)
@@ -46,7 +48,9 @@ def test_each_default_pair_interpolates_as_well_as_it_steps(order, reads_all, dt
     assert (errors(sol(ts), exact(ts)) <= 10 * errors(sol.ys, exact(np.asarray(sol.ts)))).all()
 
 
-@pytest.mark.parametrize("name", ["RKN6_4", "RKN8_6", "RKN12_10", "Tsit5", "DOP853", "Verner8"])
+@pytest.mark.parametrize(
+    "name", [slow("RKN6_4"), slow("RKN8_6"), slow("RKN12_10"), "Tsit5", slow("DOP853"), slow("Verner8")]
+)
 def test_an_oscillator_saved_at_many_times(name):
     def solve(t1, **options):
         return jm.solve(spring, (0, t1), jm.Jet(1.0, 0.0), 1.0, method=method(name), **TIGHT, **options)
@@ -60,7 +64,16 @@ def test_an_oscillator_saved_at_many_times(name):
 
 @pytest.mark.parametrize(
     "chosen",
-    [*map(method, PAPER), jm.methods.RK4(), jm.methods.Gauss(4), jm.methods.Lobatto(3).truncate(1), "stiff"],
+    mostly_slow(
+        [
+            *map(method, PAPER),
+            jm.methods.RK4(),
+            jm.methods.Gauss(4),
+            jm.methods.Lobatto(3).truncate(1),
+            "stiff",
+        ],
+        quick=[5, 10, 14],
+    ),
     ids=lambda m: getattr(m, "name", m),
 )
 def test_every_method_has_dense_output_with_fixed_steps(chosen):
@@ -71,6 +84,7 @@ def test_every_method_has_dense_output_with_fixed_steps(chosen):
     close(sol(sol.ts), sol.ys, 1e-14)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [TIGHT, {"steps": 10}])
 def test_repeated_save_times_and_their_gradients(options):
     def saved(x):
@@ -82,6 +96,7 @@ def test_repeated_save_times_and_their_gradients(options):
         close(mode(saved)((1.0, ts)), (-ts * np.sin(ts), np.diag(-np.sin(ts))), 1e-8)
 
 
+@pytest.mark.slow
 def test_each_member_saves_at_its_own_times():
     def saved(omega, t1):
         ts = t1 * jnp.linspace(0, 1, 23) ** 2
@@ -97,7 +112,7 @@ def test_each_member_saves_at_its_own_times():
     close(jax.vmap(jax.value_and_grad(saved))(omega, t1), expected, 1e-8)
 
 
-@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+@pytest.mark.parametrize("mode", [jax.jacfwd, slow(jax.jacrev)])
 def test_dense_output_is_differentiable(mode):
     def values(x):
         sol = jm.solve(
@@ -140,7 +155,7 @@ def test_dense_output_of_an_empty_span_has_the_right_derivatives():
     close(jax.value_and_grad(value)(jnp.ones(3)), (3, [6, 0, -6]), 1e-14)
 
 
-@pytest.mark.parametrize("ts", [np.linspace(0, 1, 12), "steps"])
+@pytest.mark.parametrize("ts", [np.linspace(0, 1, 12), slow("steps")])
 def test_save_keeps_any_tree_in_place_of_the_state(ts):
     def saved(k, scale):
         def save(t, y, k):
@@ -156,6 +171,7 @@ def test_save_keeps_any_tree_in_place_of_the_state(ts):
     assert (sol.ys["count"] == -(2**40) - 1).all()
 
 
+@pytest.mark.slow
 def test_save_needs_memory_only_for_what_it_keeps():
     def total(y0):
         ts = np.linspace(0, 1, 5000)

@@ -84,6 +84,7 @@ def test_what_is_not_proved_stays_as_it_is(f, y0):
     assert joined(f, y0) is None
 
 
+@pytest.mark.slow
 @given(st.lists(st.integers(0, 59), min_size=40, max_size=40))
 def test_any_wiring_gives_the_same_equation(targets):
     def f(y):
@@ -92,6 +93,7 @@ def test_any_wiring_gives_the_same_equation(targets):
     check_equivalent(f, X, *joined(f, X))
 
 
+@pytest.mark.slow
 def test_layout_tolerances_events_and_derivatives_look_the_same():
     def solve(y0, k, **options):
         def f(t, y, k):
@@ -111,6 +113,7 @@ def test_layout_tolerances_events_and_derivatives_look_the_same():
     assert (sol.method, named.method) == ("TunedRKN8_6", "Tsit5")
 
 
+@pytest.mark.slow
 def test_the_stiff_solver_takes_the_steps_of_a_jet():
     def solve(f, y0):
         return jm.solve(f, (0, 500), y0, method="stiff", rtol=1e-6)

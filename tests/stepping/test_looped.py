@@ -9,7 +9,7 @@ from jax.sharding import PartitionSpec as P
 
 import jaxmork as jm
 from jaxmork.stepping.looped import LONG, LONG_IN_REVERSE
-from tests.support import CHEAP, close, method, pendulum
+from tests.support import CHEAP, close, method, pendulum, slow
 
 
 def padded(f, operations=LONG):
@@ -46,12 +46,12 @@ def test_a_long_f_appears_once_in_the_loop():
 @pytest.mark.parametrize(
     ("name", "f", "y0"),
     [
-        ("Verner8", mixed, MIXED),
+        slow("Verner8", mixed, MIXED),
         ("Tsit5", mixed, MIXED),
         ("RKN6_4", position_only, jm.Jet(1.0, 0.0)),
-        ("Jerk8_6", position_only, jm.Jet(1.0, 0.0, 0.5)),
-        ("MORK4b", pendulum, jm.Jet(1.0, 0.0)),
-        ("Tsit5", lambda t, y, k: k * jnp.cos(t), 1.0),
+        slow("Jerk8_6", position_only, jm.Jet(1.0, 0.0, 0.5)),
+        slow("MORK4b", pendulum, jm.Jet(1.0, 0.0)),
+        slow("Tsit5", lambda t, y, k: k * jnp.cos(t), 1.0),
     ],
 )
 def test_the_loop_takes_the_same_adaptive_steps(name, f, y0):
@@ -69,6 +69,7 @@ def test_one_step_has_the_same_stages():
     close(step(padded(mixed)), step(mixed), 1e-13)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("operations", [LONG, LONG_IN_REVERSE])
 @pytest.mark.parametrize("options", [{"steps": 8}, {"rtol": 1e-6, "jumps": [0.5]}])
 def test_derivatives_under_shard_map_are_the_same(operations, options):
@@ -86,6 +87,7 @@ def test_derivatives_under_shard_map_are_the_same(operations, options):
     close(jax.jit(sharded)(k), jax.jit(ends(pendulum))(k), 1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(jax.__version_info__ < (0, 12), reason="this JAX cannot map over explicit axes")
 def test_an_ensemble_on_an_explicit_mesh():
     def slopes(f):

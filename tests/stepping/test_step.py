@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxmork as jm
-from tests.support import PAPER, close, method, pendulum, spring
+from tests.support import PAPER, close, method, mostly_slow, pendulum, slow, spring
 
 
 def nonlinear(t, y, module):
@@ -28,7 +28,7 @@ def classical_step(a, b, c, h, y):
     return y + h * b @ slopes
 
 
-@pytest.mark.parametrize("name", PAPER)
+@pytest.mark.parametrize("name", mostly_slow(PAPER, quick=[3, 5, 9]))
 def test_an_extended_twin_is_the_classical_method_on_the_first_order_form(name):
     twin = method(name).truncate(1)
     weights, nodes = np.asarray(twin.weights[0]), np.asarray(twin.nodes)
@@ -127,7 +127,7 @@ def test_parallel_stages_are_batched_around_a_matrix_product():
     close(take(np.ones(128)), (np.eye(128) + z + (b @ a.sum(axis=1)) * z @ z) @ np.ones(128), 1e-15)
 
 
-@pytest.mark.parametrize("size", [1, 20])
+@pytest.mark.parametrize("size", [1, slow(20)])
 def test_newton_solves_blocks_on_which_picard_fails(size):
     two_blocks = jm.Method.from_butcher([[0.25, 0], [0.5, 0.25]], [0.5, 0.5])
 
@@ -191,7 +191,7 @@ def test_a_large_position_does_not_pass_for_convergence(solver):
     assert np.isnan(result.y[1]) if isinstance(solver, jm.Picard) else abs(result.y[1] - 0.2) < 1e-6
 
 
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("dtype", [np.float32, slow(np.float64)])
 @pytest.mark.parametrize("solver", [jm.Picard(), jm.Newton()])
 def test_entries_that_hold_only_rounding_do_not_fail_the_iteration(solver, dtype):
     def f(t, y, _):

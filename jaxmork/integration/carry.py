@@ -1,18 +1,16 @@
 """What the loop carries from one iteration to the next, and what each offers for storing."""
 
-from typing import Any, Generic, NamedTuple
+from typing import Generic, NamedTuple
 
-from jaxtyping import Array, Bool, Float, Int, Shaped
+from jaxtyping import Array, Bool, Float, Int
 
 from ..state.layout import Ranks, Slope
 from ..stepping.protocol import Cache, Memory
 from ..tracing.buffers import read, write
-from .control.controller import Progress
-from .events.handler import EventState, Hit
+from .control.controller import OptionalScalar, Progress
+from .events.decision import EventState
+from .events.handler import Hit
 from .saving import StepEnd, StepPolynomial
-
-OptionalScalar = Shaped[Array, ""] | Any
-"""A scalar, or `None` in a solve that has no use for it. Which it is, is known while tracing."""
 
 
 class State(NamedTuple):

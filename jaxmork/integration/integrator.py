@@ -14,13 +14,14 @@ from ..problem.field import TracedFunction
 from ..state.layout import Ranks, Slope
 from ..state.vectors import slopes
 from ..stepping.protocol import Attempt, Interval, Stepper
-from ..tracing.arrays import every, some
+from ..tracing.arrays import every, some, stack
 from ..tracing.buffers import sliced
 from ..tracing.control_flow import if_any, select, with_gradient_of
 from ..tracing.fusion import once
 from .carry import Carry, Control, Records, Slots, State, StepOutput
-from .control.controller import Controller, Outcome
-from .events.handler import Action, Decision, EventHandler, EventState, Hit
+from .control.controller import Controller, OptionalScalar, Outcome
+from .events.decision import Action, Decision, Ends, EventState, SearchedStep, decide
+from .events.handler import EventHandler, Hit
 from .knots import SMOOTH, Knots, Window
 from .saving import Saving, StepEnd, StepPolynomial
 from .status import Status
@@ -41,7 +42,8 @@ class Trial(NamedTuple):
 
     extent: Extent
     attempt: Attempt[Any, Any]
-    error: Any
+    error: OptionalScalar
+    """Its mean square in units of the tolerance, if that is controlled."""
     coefficients: Ranks | None
     """The step's polynomial, if it was searched for hits."""
     decision: Decision | None
@@ -115,6 +117,23 @@ class Integrator(eqx.Module):
     def _kind(self, control: Control, extent: Extent) -> Int[Array, ""]:
         return self.knots.kind_ahead(self.controller.knot(control.progress), extent.arrives)
 
+    def _ends(self, control: Control, extent: Extent) -> Ends:
+        from_knot = extent.start.high == self.window(control)[0]
+        behind, ahead = (
+            self.knots.kind_ahead(self.controller.knot(control.progress) - 1, from_knot),
+            self._kind(control, extent),
+        )
+        return Ends(stack([behind, ahead]) != SMOOTH, self.events.waits_for(ahead))
+
+    def _adjust(self, trial: Trial, factor: Float[Array, ""]) -> Float[Array, ""]:
+        factor = self.stepper.adjust(trial.attempt, factor)
+        if trial.decision is None:
+            return factor
+        # A condition can turn much faster than the solution. Steps that grow slowly do not leap over that.
+        return jnp.minimum(
+            factor, jnp.where(trial.decision.state.action.crowded, 0.5, 2).astype(factor.dtype)
+        )
+
     def _coefficients(
         self, control: Control, extent: Extent, y: Ranks, attempt: Attempt[Any, Any], needed: Array
     ) -> Ranks:
@@ -146,7 +165,11 @@ class Integrator(eqx.Module):
 
     def _located(self, action: Action, extent: Extent, coefficients: Ranks, end: Hit) -> Hit:
         def locate() -> Hit:
-            return select(action.fired >= 0, self.events.locate(action, self.span, extent, coefficients), end)
+            return select(
+                action.fired >= 0,
+                self.events.locate(action, SearchedStep(self.span, extent, coefficients)),
+                end,
+            )
 
         return if_any(action.fired >= 0, locate, lambda: end)
 
@@ -177,8 +200,8 @@ class Integrator(eqx.Module):
         if control.events is not None:
             good = control.live & controller.acceptable(progress, attempt.converged, stepped.y, error)
             coefficients = self._coefficients(control, extent, state.y, attempt, good)
-            where = lax.stop_gradient((self.span, extent, coefficients))
-            decision = lax.stop_gradient(self.events).decide(control.events, *where, kind, good)
+            events, step = lax.stop_gradient((self.events, SearchedStep(self.span, extent, coefficients)))
+            decision = decide(events.conditions, control.events, step, self._ends(control, step.extent), good)
             action = decision.state.action
             hit = self._located(action, extent, coefficients, hit)
             exact = jax.tree.map(with_gradient_of, decision.y, hit.y)
@@ -305,7 +328,7 @@ class Integrator(eqx.Module):
         before, outcome, attempt = carry.control, self._outcome(carry.control, advance, trial), trial.attempt
         held, extent = lax.stop_gradient((self, trial.extent))
         progress = held.controller.update(
-            held.knots, before.progress, extent, outcome, partial(self.stepper.adjust, attempt)
+            held.knots, before.progress, extent, outcome, partial(self._adjust, trial)
         )
         control, output = self._observed(carry, advance.state.y, trial, outcome)
         control = self._tracked(control, self.controller.knot(progress), advance.state.y, trial, outcome)

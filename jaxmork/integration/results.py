@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
@@ -13,16 +14,16 @@ from ..linear.dense import finite_or_zero
 from ..problem.field import TracedFunction
 from ..state.layout import Layout, Ranks
 from ..state.vectors import all_finite
-from ..tracing.arrays import along
+from ..tracing.arrays import along, some
 from ..tracing.buffers import sliced
 from ..tracing.control_flow import if_any, with_gradient_of
 from ..tracing.effects import named_axes
 from ..tracing.nans import guarded, nan_where
 from ..tracing.sharding import on_one_mesh, vary, varying_axes
 from .carry import Control
-from .events.handler import Hit
+from .events.handler import EventHandler, Hit
 from .events.traced import TracedEvent
-from .events.tracking import option
+from .events.tracking import Tracking, have_resets, option
 from .integrator import Integrator
 from .program import Outputs
 from .saving import StepEnd, from_reals
@@ -45,6 +46,32 @@ def _blank_where(unused: Bool[Array, " slots"], values: PyTree, broken: Bool[Arr
     return jax.tree.map(
         lambda x: jnp.where(along(unused & ~broken, x), jnp.nan, x), nan_where(unused & broken, values)
     )
+
+
+def _after_jumps(events: EventHandler, tracking: Tracking, outputs: Outputs) -> Outputs:
+    """Where a condition jumped across zero, nothing tells how the hit moves, nor what follows it."""
+    conditions, hits = events.conditions, outputs.records.hits
+    slots = np.arange(events.offsets[-1] + 1, dtype=np.int32)
+    firsts = (
+        start
+        for event, start in zip(events.events, events.offsets, strict=False)
+        if isinstance(event, TracedEvent)
+    )
+    unknown = some(
+        (slots >= start) & (slots - start >= tracking.smooth[k]) & (slots < start + event.slots)
+        for k, (event, start) in enumerate(zip(conditions, firsts, strict=True))
+    )
+    outputs = outputs._replace(
+        records=outputs.records._replace(hits=nan_where(unknown, hits, only_derivatives=True))
+    )
+    interrupts = have_resets(conditions) | (option(conditions, "terminal") > 0)
+    if not interrupts.any():
+        return outputs
+    rough = (interrupts & (tracking.smooth < tracking.hits)).any()
+    if have_resets(conditions).any():
+        return nan_where(rough, outputs, only_derivatives=True)
+    y, position = nan_where(rough, outputs[:2], only_derivatives=True)
+    return outputs._replace(y=y, position=position)
 
 
 def _status(
@@ -161,6 +188,8 @@ def assemble_solution(
     integrator: Integrator, outputs: Outputs, control: Control, context: Context
 ) -> Solution:
     span, layout, ts, values, dense = integrator.span, context.layout, context.ts, None, None
+    if control.events is not None:
+        outputs = _after_jumps(integrator.events, control.events.tracking, outputs)
     ending = integrator.controller.ending(integrator.knots, control.progress)
     status, refused = _status(integrator, control, outputs.y, ending.status, context.fault), context.fault > 0
     position = jnp.where(

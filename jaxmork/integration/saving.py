@@ -64,7 +64,7 @@ def from_reals(leaves: list[Array], types: PyTree) -> PyTree:
 
 
 class Saving(eqx.Module):
-    positions: Any
+    positions: Float[Array, " times+chunk"] | Any
     """The positions to save at, then a chunk of infinities; or `None`."""
     function: TracedFunction | None
     """What to save in place of the state."""

@@ -36,6 +36,7 @@ class Status(enum.IntEnum):
     HITS_PILE_UP = 14
     BAD_SCHEDULE = 15
     BAD_METHOD = 16
+    CONDITION_TOO_FAST = 17
 
     @property
     def message(self) -> str:
@@ -90,6 +91,10 @@ _MESSAGES = {
     Status.HITS_PILE_UP: (
         "The hits of an event pile up at this time, as when a ball comes to rest or a switch chatters. Stop "
         "with a terminal event before that, or let the reset switch to a mode that stays on the surface."
+    ),
+    Status.CONDITION_TOO_FAST: (
+        "An event's condition turns thousands of times within one step, so its hits cannot all be found. "
+        "Take shorter steps; or, if it is only rounding noise round zero, give it a margin."
     ),
     Status.BAD_SCHEDULE: (
         "A schedule's times must be sorted in the direction from t0 to t1, and not NaN. Pad them with inf, "

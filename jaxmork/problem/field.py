@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from itertools import compress
 from typing import Any
 
 import equinox as eqx
@@ -55,6 +56,12 @@ class TracedFunction(eqx.Module):
     def reads(self) -> frozenset[int]:
         """The ranks that the function may read, of any variable."""
         return frozenset().union(*self.ranks_read)
+
+    @property
+    def has_parameters(self) -> bool:
+        """Whether it may read a constant that is real or complex."""
+        used = used_inputs(self.jaxpr, len(self.jaxpr.invars))
+        return any(map(eqx.is_inexact_array, compress(self.constants, used)))
 
     @property
     def nonzeros(self) -> list[np.ndarray | None]:

@@ -30,7 +30,9 @@ Value = tuple[Any, Any]
 
 
 def _margin(value: Value, dtype: Any) -> Array:
-    return jnp.where(value[0], 1, -1).astype(dtype) if value[1] is None else value[1]
+    """A comparison with NaN is simply false."""
+    unit = jnp.where(value[0], 1, -1).astype(dtype)
+    return unit if value[1] is None else jnp.where(jnp.isnan(value[1]), unit, value[1])
 
 
 def _margins(equation: Any, inputs: list[Value], dtype: Any) -> list[Any]:

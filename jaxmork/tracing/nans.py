@@ -42,13 +42,15 @@ def guarded(function: Callable[..., PyTree], *inputs: PyTree, axis_names: frozen
     return run_differentiably(_Guarded(function, axis_names), inputs)[0]
 
 
+@dataclass(frozen=True)
 class _Scaled:
     """A value times a factor that is 1 or NaN. A cotangent of exactly zero stays zero."""
 
+    only_derivatives: bool
     axis_names: frozenset[Hashable] = frozenset()
 
     def run(self, x: PyTree, taking: Differentiation | None) -> Run:
-        return Run(x[1] * x[0])
+        return Run(x[0] if self.only_derivatives else x[1] * x[0])
 
     def push(self, x: PyTree, guide: None, taking: Differentiation) -> Array:
         return x[1] * x[0]
@@ -59,10 +61,7 @@ class _Scaled:
         return jnp.where(cotangent == 0, 1, x[1]) * cotangent, None
 
 
-_SCALED = _Scaled()
-
-
-def nan_where(bad: Bool[Array, " *leading"], tree: PyTree) -> PyTree:
+def nan_where(bad: Bool[Array, " *leading"], tree: PyTree, only_derivatives: bool = False) -> PyTree:
     """NaN where `bad`, in the values and in any derivative that uses them; other derivatives are unharmed.
 
     Integers and booleans have no NaN, and become zero.
@@ -70,8 +69,8 @@ def nan_where(bad: Bool[Array, " *leading"], tree: PyTree) -> PyTree:
 
     def leaf(x: Array) -> Array:
         if not jnp.issubdtype(x.dtype, jnp.inexact):
-            return jnp.where(along(bad, x), jnp.zeros_like(x), x)
+            return x if only_derivatives else jnp.where(along(bad, x), jnp.zeros_like(x), x)
         factor = jnp.where(bad, jnp.nan, 1).astype(x.dtype)
-        return run_differentiably(_SCALED, (x, along(factor, x)))[0]
+        return run_differentiably(_Scaled(only_derivatives), (x, along(factor, x)))[0]
 
     return jax.tree.map(leaf, tree)

@@ -197,23 +197,6 @@ def test_a_steady_state_stops_the_solve_also_at_the_start():
     assert steps[0] == 1
 
 
-def test_a_condition_with_no_slope_gives_no_derivative():
-    def hit(speed):
-        return jm.solve(
-            constant,
-            (0, 2),
-            0.0,
-            speed,
-            events=jm.Event(lambda t, y, _: jnp.floor(y) == 1),
-            steps=1,
-            method=EULER,
-        ).t
-
-    t, slope = jax.value_and_grad(hit)(2.0)
-    close(t, 0.5, 1e-14)
-    assert np.isnan(slope)
-
-
 @pytest.mark.slow
 def test_a_bare_function_is_an_event_as_in_scipy():
     def rising(t, y, _):
@@ -229,3 +212,41 @@ def test_recording_hits_does_not_change_fixed_steps():
         return jm.solve(spring, (0, 20), jm.Jet(1.0, 0.0), 1.0, steps=9, method=TSIT5, ts="steps", **options)
 
     close(solve(events=height).ys, solve().ys, 1e-12)
+
+
+@pytest.mark.parametrize(
+    ("condition", "listed", "expected"),
+    [
+        (lambda t, y, p: jnp.floor(y) == 1, False, np.nan),
+        slow(lambda t, y, p: y - jnp.where(t < 1 / p, 10.0, 0.0), False, np.nan),
+        slow(lambda t, y, p: y - jnp.where(t < 1 / p, 10.0, 0.0), True, -0.25),
+        slow(lambda t, y, p: y - jnp.where(t <= 1 / p, 10.0, 0.0), True, -0.25),
+        slow(lambda t, y, p: jnp.floor(2 * t) == 1, False, 0),
+        (lambda t, y, p: (p >= 2) & (y > 0.75) & (jnp.sqrt(y - 0.75) > 0.5), False, -0.25),
+    ],
+)
+def test_the_derivative_of_a_hit_is_right_or_nan(condition, listed, expected):
+    def hit(p):
+        jumps = [1 / p] if listed else None
+        return jm.solve(
+            constant, (0, 2), 0.0, p, events=jm.Event(condition), jumps=jumps, steps=1, method=EULER
+        ).t
+
+    np.testing.assert_allclose(
+        jax.jit(jax.value_and_grad(hit))(2.0), (0.5, expected), atol=1e-9, equal_nan=True
+    )
+
+
+@pytest.mark.parametrize("options", [{}, slow({"steps": 1})])
+def test_no_root_is_dropped_however_many_a_step_would_hold(options):
+    @jax.jit
+    def solve(omega, level):
+        wave = jm.Event(lambda t, y, _: jnp.sin(omega * y) - level, terminal=False, max_hits=4000)
+        return jm.solve(
+            constant, (0, 32 * np.pi), 0.0, 1.0, events=wave, method=TSIT5, throw=False, **options
+        )
+
+    for omega, level in ((10.0, 0.999), (100.0, 0.1), (100.0, 0.999)):
+        sol = solve(omega, level)
+        assert sol.success and np.isfinite(sol.event_ts[0]).sum() == 32 * omega
+    assert not options or solve(1e5, 1.001).status == jm.Status.CONDITION_TOO_FAST

@@ -293,3 +293,32 @@ def test_a_reset_to_nan_is_a_failure_even_at_the_end():
         return jm.solve(decay, (0, 1), 1.0, 1.0, events=poison, method=TSIT5, throw=False).status
 
     assert status(np.array([0, 0.5, 1, 2])).tolist() == [jm.Status.NON_FINITE] * 3 + [jm.Status.SUCCESS]
+
+
+def test_a_hit_at_the_seam_of_two_solves_is_found_once():
+    @jax.jit
+    @jax.vmap
+    def piece(t0, t1, y0):
+        floor = jm.Event(lambda t, y, _: y[0], direction=-1, reset=lambda t, y, _: jm.Jet(y[0], -y[1]))
+        return jm.solve(lambda t, y, _: -2.0, (t0, t1), y0, events=floor, method=TSIT5).y
+
+    t = np.linspace(0.1, 3, 200)
+    close(piece(t, 2 * t, piece(0 * t, t, jm.Jet(t * t, 0 * t)))[0], t * t, 1e-12)
+
+
+def test_one_event_for_two_balls_that_land_together():
+    def bounce(t, y, _):
+        return jm.Jet(y[0], y[1].at[jnp.where(y[1] < 0, y[0], jnp.inf).argmin()].multiply(-1))
+
+    floor = jm.Event(lambda t, y, _: y[0].min(), direction=-1, reset=bounce)
+    y0 = jm.Jet(jnp.ones(2), jnp.zeros(2))
+    close(
+        jm.solve(lambda t, y, _: jnp.full(2, -2.0), (0, 4), y0, events=floor, steps=3, **FIXED).y, y0, 1e-12
+    )
+
+
+@pytest.mark.slow
+def test_a_boolean_that_its_reset_makes_false_for_no_time_piles_up():
+    floor = jm.Event(lambda t, y, _: (y[0] < 0) & (y[1] < 0), reset=lambda t, y, _: jm.Jet(y[0], 0.0))
+    with pytest.raises(jm.SolveError, match="pile up"):
+        jm.solve(lambda t, y, _: -2.0, (0, 10), jm.Jet(1.0, 0.0), events=floor, method=TSIT5)

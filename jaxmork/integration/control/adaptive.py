@@ -12,10 +12,11 @@ from ...state.layout import Ranks
 from ...stepping.tolerance import Tolerance
 from ...tracing.buffers import sliced
 from ...tracing.control_flow import select, with_gradient_of
+from ..events.decision import Action
 from ..knots import Knots, Window
 from ..status import Status
 from ..time_axis import Extent, Moment
-from .controller import Ending, Outcome
+from .controller import Ending, OptionalScalar, Outcome
 from .step_size import History, next_factor
 
 PATIENCE = 2**15
@@ -115,7 +116,7 @@ class AdaptiveController(eqx.Module):
         before: AdaptiveProgress,
         after: AdaptiveProgress,
         origin: Array | None,
-        action: Any,
+        action: Action | None,
     ) -> Extent:
         size, arrives = before.moment.gap_to(after.moment), after.knot > before.knot
         if action is not None:
@@ -124,7 +125,7 @@ class AdaptiveController(eqx.Module):
         return _extent(window, before.moment, size, arrives, origin)
 
     def acceptable(
-        self, progress: AdaptiveProgress, converged: Any, y1: Ranks, error: Any
+        self, progress: AdaptiveProgress, converged: Bool[Array, ""], y1: Ranks, error: OptionalScalar
     ) -> Bool[Array, ""]:
         return (error <= 1) & converged if self.guide is None else converged | self.retrying(progress)
 
@@ -138,8 +139,7 @@ class AdaptiveController(eqx.Module):
     ) -> tuple[Float[Array, ""], History]:
         retry, size = self.retrying(progress), extent.size
         factor, history = next_factor(outcome.error, size, progress.history, retry, self.order, self.safety)
-        # A condition can turn much faster than the solution. Steps that grow slowly do not leap over that.
-        proposal = size * adjust(jnp.minimum(factor, 2) if self.searches else factor)
+        proposal = size * adjust(factor)
         # A step that was cut short by a knot says little about the next, and f may change there.
         proposal = jnp.where(
             outcome.accepted & extent.arrives, jnp.maximum(proposal, progress.size), proposal

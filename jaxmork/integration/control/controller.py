@@ -3,12 +3,16 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol, TypeVar
 
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from ...state.layout import Ranks
 from ...stepping.tolerance import Tolerance
+from ..events.decision import Action
 from ..knots import Knots, Window
 from ..time_axis import Extent, Moment
+
+OptionalScalar = Shaped[Array, ""] | Any
+"""A scalar, or `None` in a solve that has no use for it. Which it is, is known while tracing."""
 
 Progress = TypeVar("Progress")
 """A controller's own record of how far the solve has come."""
@@ -17,14 +21,14 @@ Progress = TypeVar("Progress")
 class Outcome(NamedTuple):
     """What became of an attempt. For a member of a batch that has finished, all flags are false."""
 
-    live: Any
-    converged: Any
-    error: Any
+    live: Bool[Array, ""]
+    converged: Bool[Array, ""]
+    error: OptionalScalar
     """The mean square of the estimated error, in units of the tolerance; `None` for fixed steps."""
-    accepted: Any
-    ends: Any
+    accepted: Bool[Array, ""]
+    ends: Bool[Array, ""]
     """Whether the step is over. It is taken again after a hit that does not interrupt it."""
-    completes: Any
+    completes: Bool[Array, ""]
     """Whether it ran to its planned end."""
     reached: Moment
     """Where it ended."""
@@ -46,7 +50,7 @@ class Controller(Protocol[Progress]):
         """`None` if the error is not controlled."""
 
     @property
-    def max_steps(self) -> Any:
+    def max_steps(self) -> OptionalScalar:
         """The most attempts to make, or `None` on a scan."""
 
     @property
@@ -76,11 +80,13 @@ class Controller(Protocol[Progress]):
         """The next step. It moves with the knots that it touches."""
 
     def retrace(
-        self, window: Window, before: Progress, after: Progress, origin: Array | None, action: Any
+        self, window: Window, before: Progress, after: Progress, origin: Array | None, action: Action | None
     ) -> Extent:
         """The step that led from `before` to `after`. `action` tells whether a hit cut it short."""
 
-    def acceptable(self, progress: Progress, converged: Any, y1: Ranks, error: Any) -> Bool[Array, ""]:
+    def acceptable(
+        self, progress: Progress, converged: Bool[Array, ""], y1: Ranks, error: OptionalScalar
+    ) -> Bool[Array, ""]:
         """Whether the attempt is good."""
 
     def update(

@@ -10,10 +10,11 @@ from jaxtyping import Array, Bool, Float, Int
 from ...state.layout import Ranks
 from ...state.vectors import all_finite
 from ...tracing.control_flow import select, with_gradient_of
+from ..events.decision import Action
 from ..knots import Knots, Window
 from ..status import Status
 from ..time_axis import Extent, Moment, slack
-from .controller import Ending, Outcome
+from .controller import Ending, OptionalScalar, Outcome
 
 
 class Place(NamedTuple):
@@ -145,11 +146,18 @@ class FixedController(eqx.Module):
         return select(place.resumed, extent._replace(start=start, size=rest), extent)
 
     def retrace(
-        self, window: Window, before: FixedProgress, after: FixedProgress, origin: Array | None, action: Any
+        self,
+        window: Window,
+        before: FixedProgress,
+        after: FixedProgress,
+        origin: Array | None,
+        action: Action | None,
     ) -> Extent:
         return self.propose(window, before, origin)
 
-    def acceptable(self, progress: FixedProgress, converged: Any, y1: Ranks, error: None) -> Bool[Array, ""]:
+    def acceptable(
+        self, progress: FixedProgress, converged: Bool[Array, ""], y1: Ranks, error: OptionalScalar
+    ) -> Bool[Array, ""]:
         return all_finite(y1) & converged & (progress.good == progress.attempts)
 
     def update(

@@ -7,11 +7,14 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
+from ...state.variables import Shown
 from ...tableau.arrays import positive_int
 from ...tracing.tracers import is_traced
 from ..time_axis import as_times
 
 Reset = Callable[..., PyTree]
+
+_DEFAULT = Shown("True unless there is a reset")
 
 
 def _count(terminal: Any) -> int:
@@ -57,7 +60,7 @@ class Event(eqx.Module):
         self,
         condition: Callable[[Array, PyTree, PyTree], Any],
         direction: int = 0,
-        terminal: bool | int | None = None,
+        terminal: Any = _DEFAULT,
         max_hits: int = 256,
         *,
         reset: Reset | None = None,
@@ -69,7 +72,9 @@ class Event(eqx.Module):
         if direction not in (-1, 0, 1):
             raise ValueError(f"An event's direction must be -1, 0 or 1, not {direction!r}.")
         self.condition, self.direction, self.reset = condition, int(direction), reset
-        self.terminal = reset is None if terminal is None else _count(terminal)
+        self.terminal = (
+            reset is None if terminal is _DEFAULT else _count(False if terminal is None else terminal)
+        )
         self.max_hits = positive_int(max_hits, "max_hits")
 
 
@@ -100,9 +105,7 @@ def _as_event(event: Any) -> Event | Schedule:
             f"but it holds {event!r}."
         )
     # As in SciPy, a bare function may carry its options as attributes, and is not terminal by default.
-    return Event(
-        event, int(np.sign(getattr(event, "direction", 0))), getattr(event, "terminal", None) or False
-    )
+    return Event(event, int(np.sign(getattr(event, "direction", 0))), getattr(event, "terminal", False))
 
 
 def as_events(events: Any) -> tuple[Event | Schedule, ...]:

@@ -21,8 +21,11 @@ _INNER = (np.arange(1, 16) + 0.3 * np.sin(np.arange(1, 16) ** 2)) / 16
 SAMPLES = np.concatenate([[0, 2**-14], _INNER, [1 - 2**-14, 1]])
 """Uneven, so that no oscillation hides by aliasing. The close pairs give the slopes at both ends."""
 
-WINDOWS = 100
+WINDOWS = 2000
 """After this many sets of samples, what is left of the step gets only one more."""
+
+TURNS = 5
+"""Samples that turn more often than this do not follow the condition."""
 
 
 class Bracket(NamedTuple):
@@ -35,6 +38,10 @@ class Bracket(NamedTuple):
     """These two hold at `low`, or at the end of the step if nothing is found."""
     found: Bool[Array, ""]
     windows: Int[Array, ""]
+    crowded: Bool[Array, ""]
+    """Whether the condition turns too often for one set of samples, so that the step is too long for it."""
+    lost: Bool[Array, ""]
+    """Whether it still did when the windows were used up."""
 
 
 def _doubtful(
@@ -46,6 +53,13 @@ def _doubtful(
     turn = jnp.pad(abs(jnp.diff(rise / width)) - 2 * (noise[:-1] + noise[1:]), 1)
     bend = jnp.fmax(turn[:-1], turn[1:]) * width
     return 2 * bend > jnp.maximum(abs(rise), jnp.minimum(abs(g[:-1]), abs(g[1:])))
+
+
+def _is_crowded(g: Float[Array, " points"], band: Array) -> Bool[Array, ""]:
+    """Wiggles count only if they are not small beside the distance from zero."""
+    rise = jnp.diff(g)
+    signs = jnp.where(abs(rise) > 0.1 * abs(g).min() + 2 * band, jnp.sign(rise), 0)
+    return (signs[:-1] * signs[1:] < 0).sum() > TURNS
 
 
 def find_bracket(
@@ -67,6 +81,7 @@ def find_bracket(
         crossed = (armed & (signs[1:] != signs[:-1])) | jnp.isnan(g[1:])
         doubtful = _doubtful(theta, g, c.band) & (c.windows < WINDOWS) & (jnp.diff(theta) > 64 * eps)
         first = jnp.where(crossed | doubtful, index[:-1], index[-1]).min()
+        crowded = _is_crowded(g, c.band) & (width > 2048 * eps)
 
         def at(x: Array, i: Array) -> Array:
             return jnp.where(index[: len(x)] == i, x, jnp.zeros_like(x)).sum(dtype=x.dtype)
@@ -79,11 +94,15 @@ def find_bracket(
             jnp.where(first < left_at, c.band, 0),
             ((index[:-1] == first) & crossed & ~doubtful).any(),
             c.windows + 1,
+            c.crowded,
+            crowded,
         )
-        return select(running(c), new, c)
+        closer = c._replace(high=c.low + width / 4, windows=c.windows + 1, crowded=jnp.array(True))
+        return select(running(c), select(crowded & (c.windows < WINDOWS), closer, new), c)
 
+    no = jnp.array(False)
     return while_any(
-        running, body, Bracket(start, jnp.ones_like(start), side, band, jnp.array(False), jnp.int32(0))
+        running, body, Bracket(start, jnp.ones_like(start), side, band, no, jnp.int32(0), no, no)
     )
 
 
@@ -94,6 +113,8 @@ class Crossing(NamedTuple):
     high: Float[Array, ""]
     before: Float[Array, ""]
     after: Float[Array, ""]
+    whole: Float[Array, ""]
+    """The difference between the two across the whole bracket."""
 
 
 def narrow(values: Values, bracket: Bracket) -> Crossing:
@@ -122,7 +143,9 @@ def narrow(values: Values, bracket: Bracket) -> Crossing:
         def at(point: Array, old: Array, known: Array) -> Array:
             return jnp.where(point == old, known, jnp.where(theta == point, height, -jnp.inf).max())
 
-        return select(running(c), Crossing(low, high, at(low, c.low, c.before), at(high, c.high, c.after)), c)
+        return select(
+            running(c), Crossing(low, high, at(low, c.low, c.before), at(high, c.high, c.after), c.whole), c
+        )
 
     ends = bracket.side * values(stack([bracket.low, bracket.high])) + bracket.band
-    return while_any(running, body, Crossing(bracket.low, bracket.high, ends[0], ends[1]))
+    return while_any(running, body, Crossing(bracket.low, bracket.high, ends[0], ends[1], ends[0] - ends[1]))

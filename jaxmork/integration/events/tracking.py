@@ -4,6 +4,7 @@
 """
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -36,6 +37,8 @@ class Tracking(NamedTuple):
     """The position of the last hit."""
     streak: Int[Array, " events"]
     """Hits in a row that could not be told from the one before."""
+    smooth: Int[Array, " events"]
+    """The hits before the first at which the condition jumped, and whose time so has no derivative."""
 
 
 def option(events: Sequence[TracedEvent], name: str) -> np.ndarray:
@@ -50,6 +53,12 @@ def have_resets(events: Sequence[TracedEvent]) -> Bool[np.ndarray, " events"]:
 
 def conditions_at(events: Sequence[TracedEvent], t: Array, y: Ranks) -> Float[Array, " events"]:
     return stack([event.condition(t, y) for event in events])
+
+
+def instant(t: Float[Array, ""], size: Float[Array, ""]) -> Float[Array, ""]:
+    """A time too short to matter, at `t` and beside a step of this size."""
+    eps = jnp.finfo(t.dtype).eps
+    return eps * (2 * abs(t) + eps**0.25 * size)
 
 
 def rounding(
@@ -94,8 +103,9 @@ def at_start(
     events: Sequence[TracedEvent], span: Span, y: Ranks, velocity: Ranks, first_step: Array
 ) -> Tracking:
     """`velocity` is the derivative of the state in the position."""
-    instant = 16 * jnp.finfo(first_step.dtype).eps * first_step
-    g, noise = rounding(events, span.t0, y, jax.tree.map(lambda v: instant * v, velocity))
+    g, noise = rounding(
+        events, span.t0, y, jax.tree.map(lambda v: instant(span.t0, first_step) * v, velocity)
+    )
     boolean, none = option(events, "boolean"), jnp.zeros(len(events), jnp.int32)
     near = (abs(g) < noise) & ~boolean
     leaving = _leaving(events, _rates(events, span, span.t0, y, velocity)) if have_resets(events).any() else 0
@@ -106,6 +116,7 @@ def at_start(
         none,
         jnp.full_like(g, -jnp.inf),
         none,
+        none + np.iinfo(np.int32).max,
     )
 
 
@@ -115,12 +126,10 @@ def at_hit(
     brackets: Bracket,
     due: Bool[Array, " events"],
     theta: Array,
-    t: Array,
-    y: Ranks,
-    drift: Ranks,
+    g: Float[Array, " events"],
+    noise: Float[Array, " events"],
 ) -> Tracking:
     """The sides at a point `theta` of a step, where the `due` conditions cross."""
-    g, noise = rounding(events, t, y, drift)
     direction = option(events, "direction").astype(g.dtype)
     near = (abs(g) < noise) & (direction != 0)
     side, band = jnp.where(near, -direction, jnp.sign(g)), jnp.where(near, noise, 0)
@@ -134,6 +143,18 @@ def at_hit(
     return select((old.pending > 0).any(), old, old._replace(side=side, band=band))
 
 
+def _round_a_reset(
+    events: Sequence[TracedEvent], span: Span, t: Array, before: Ranks, y: Ranks, velocity: Ranks, size: Array
+) -> Float[Array, "4 events"]:
+    """The conditions before a reset, after it, and a little ahead and behind on the new course."""
+    moment = 16 * jnp.finfo(t.dtype).eps ** 0.5 * size
+    states = jax.tree.map(
+        lambda old, x, v: stack([old, x, x + moment * v, x - moment * v]), before, y, velocity
+    )
+    times = t + span.direction * moment * np.array([0, 0, 1, -1], t.dtype)
+    return jax.vmap(partial(conditions_at, events))(times, states)
+
+
 def after_reset(
     events: Sequence[TracedEvent],
     old: Tracking,
@@ -143,16 +164,24 @@ def after_reset(
     before: Ranks,
     y: Ranks,
     velocity: Ranks,
+    size: Array,
 ) -> Tracking:
     """A reset that moves a condition across zero is no hit, unless it makes a boolean true."""
-    g, noise = rounding(events, t, y, jax.tree.map(jnp.zeros_like, y))
-    was, rates = conditions_at(events, t, before), _rates(events, span, t, y, velocity)
-    width = jnp.maximum(old.band, noise)
+    boolean, noise = option(events, "boolean"), rounding(events, t, y, jax.tree.map(jnp.zeros_like, y))[1]
+    was, g, ahead, behind = jnp.unstack(_round_a_reset(events, span, t, before, y, velocity, size))
+    width, rates = jnp.maximum(old.band, noise), _rates(events, span, t, y, velocity)
     near = abs(g) < width
     stays = near & (fired | (abs(was) < width))
-    side = jnp.where(near, _leaving(events, rates), jnp.sign(g))
-    side = jnp.where((stays & ~(fired & (rates != 0))) | (old.pending > 0), old.side, side)
-    turned_true = option(events, "boolean") & (was < 0) & (g > 0) & ~stays & ~fired
-    forced = turned_true | ((old.pending > 0) & (~near | (rates == 0)))
+    # A boolean that has turned true can stay at zero, held there by another of its comparisons.
+    rates = jnp.where(boolean & (rates == 0) & (g - behind > width), 1, rates)
+    keeps = (stays & ~(fired & (rates != 0))) | (old.pending > 0) | (boolean & fired & (was > 0) & (g < 0))
+    side = jnp.where(keeps, old.side, jnp.where(near, _leaving(events, rates), jnp.sign(g)))
+    turned_true = boolean & (was < 0) & (g > 0) & ~stays & ~fired
+    # A minimum over several balls goes on through zero, without having come from there: another is landing.
+    onward, came = old.side * (g - ahead), old.side * (behind - g)
+    another = fired & near & (onward > 8 * width) & (came < 1e-3 * onward)
+    forced = turned_true | another | ((old.pending > 0) & (~near | (rates == 0)))
     band = jnp.where(near, jnp.maximum(old.band, abs(g) + noise), 0)
-    return old._replace(side=side, band=band, pending=jnp.where(forced, FORCED, old.pending))
+    return old._replace(
+        side=jnp.where(another, old.side, side), band=band, pending=jnp.where(forced, FORCED, old.pending)
+    )

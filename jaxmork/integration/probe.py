@@ -47,7 +47,7 @@ def _in_forward_mode(integrator: Integrator) -> Integrator | None:
     if any(node is None for node in converted):
         return None
     field, events = jax.tree.unflatten(tree, converted)
-    return replace(integrator, field=field, events=events)
+    return replace(integrator, field=field, events=events, stepper=integrator.stepper.for_tangents())
 
 
 def _parts(integrator: Integrator) -> tuple[TracedFunction, EventHandler, Float[Array, " knots"]]:
@@ -165,8 +165,9 @@ class Probe(NamedTuple):
         )
         error = once(jnp.maximum(trial.error, self._error(held, trial.extent, derivatives)))
         if differentiated is not None:
-            advance, trial = differentiated.advance(*carry)
-            error = jnp.maximum(error, trial.error)
+            advance, own = differentiated.advance(*carry)
+            attempt = own.attempt._replace(converged=own.attempt.converged & trial.attempt.converged)
+            trial, error = own._replace(attempt=attempt), jnp.maximum(error, own.error)
         new, output = (differentiated or self.integrator).conclude(
             carry, advance, trial._replace(error=error)
         )

@@ -81,10 +81,10 @@ class TracedFunction(eqx.Module):
         """Its value, for use outside the loop. A NaN in its derivative harms only those that use it."""
         return guarded(TracedFunction.__call__, self, t, y, axis_names=named_axes(self.jaxpr))
 
-    def with_rounding(self, t: Float[Array, ""], y: Ranks, size: Float[Array, ""]) -> Any:
-        """Its value if each of its sums had a relative error of about `size`."""
+    def with_rounding(self, t: Float[Array, ""], y: Ranks, sizes: Float[Array, " 2"]) -> Any:
+        """Its value if its sums had relative errors of these `sizes`; see `run_with_rounding`."""
         inputs = [*self.constants, *vary(jax.tree.leaves((t, y)), varying_axes((t, y)))]
-        return jax.tree.unflatten(self.outputs, run_with_rounding(self.jaxpr, inputs, size))
+        return jax.tree.unflatten(self.outputs, run_with_rounding(self.jaxpr, inputs, sizes))
 
     def holding(self, time: bool, constants: Sequence[bool]) -> "TracedFunction":
         """The same function with no derivative in these inputs. JAX's implicit rules would ask for all."""

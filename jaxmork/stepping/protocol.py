@@ -79,6 +79,9 @@ class Stepper(Protocol[Memory, Cache, Work]):
     def safety(self) -> float:
         """The share of the largest acceptable step to aim for."""
 
+    def for_tangents(self) -> "Stepper[Memory, Cache, Work]":
+        """A stepper with the same memory, whose `errors` have tangents that can be trusted too."""
+
     def init(self, field: TracedFunction, t: Float[Array, ""], y: Ranks) -> Memory:
         """The memory before the first step."""
 

@@ -50,6 +50,9 @@ class RungeKutta(eqx.Module):
         assert self.interpolant is not None, "The stepper was assembled without an interpolant."
         return self.interpolant
 
+    def for_tangents(self) -> Any:
+        return self
+
     def polynomial_size(self, rank: int) -> int:
         return self._interpolant.size(rank)
 

@@ -17,7 +17,8 @@ import numpy as np
 from jax.extend.core import Literal
 from scipy.sparse import csr_array, eye_array, kron, vstack
 
-from .incidence import MOST_ENTRIES, MOVES, RULES, DenseError, Link, evaluate, matrix, numbered
+from .incidence import MOST_ENTRIES, RULES, DenseError, Link, evaluate, matrix, numbered
+from .moves import MOVES
 
 CALLS = ("checkpoint", "closed_call", "custom_jvp_call", "custom_vjp_call", "jit", "remat2")
 KEEP_ZEROS = MOVES | {

@@ -15,6 +15,8 @@ from jax import lax
 from jax.extend.core import DebugInfo, Jaxpr, Literal
 from scipy.sparse import csr_array, eye_array, kron
 
+from .moves import MOVES, move_numbers
+
 MOST_ENTRIES = 3 * 10**7
 """A dependence with more entries than this counts as dense."""
 
@@ -25,12 +27,6 @@ ELEMENTWISE = frozenset(
     exp2 exp2m1 expm1 fma fmuladd igamma igammac imag integer_pow lgamma log log1p log2 log2p1 logistic max
     min neg nextafter one_minus_square polygamma polynomial pow real reduce_precision
     regularized_incomplete_beta rem rsqrt sin sinh sinpi sqrt square stop_gradient sub tan tanh tanpi zeta
-    """.split()  # noqa: SIM905
-)
-MOVES = frozenset(
-    """
-    broadcast_in_dim concatenate dynamic_slice dynamic_update_slice gather pad reshape rev scatter slice
-    split squeeze stack tile transpose unstack
     """.split()  # noqa: SIM905
 )
 
@@ -113,23 +109,6 @@ def _selection(equation: Any, operands: Sequence[Operand]) -> Links:
     return _entrywise(equation, operands, lambda i: True if which is None else which == i - 1)
 
 
-def _on_numbers(name: str, xs: list[Any], equation: Any) -> list[np.ndarray]:
-    """A move, applied to the numbers of entries. NumPy does the common ones without compiling."""
-    p, shape = equation.params, equation.outvars[0].aval.shape
-    if name == "broadcast_in_dim":
-        new = [axis for axis in range(len(shape)) if axis not in p["broadcast_dimensions"]]
-        return [np.broadcast_to(np.expand_dims(xs[0], new), shape)]
-    if name == "slice":
-        strides = p["strides"] or (1,) * len(shape)
-        return [xs[0][tuple(map(slice, p["start_indices"], p["limit_indices"], strides))]]
-    if name == "squeeze" or (name == "reshape" and p["dimensions"] is None):
-        return [xs[0].reshape(shape)]
-    if name == "concatenate":
-        return [np.concatenate(xs, p["dimension"])]
-    found = equation.primitive.bind(*xs, **p | ({"fill_value": -1} if name == "gather" else {}))
-    return [np.asarray(x) for x in jax.tree.leaves(found)]
-
-
 def _move(equation: Any, operands: Sequence[Operand]) -> Links:
     """Number the entries of all operands, and see where the numbers go."""
     is_index = [jnp.issubdtype(v.aval.dtype, jnp.integer) for v in equation.invars]
@@ -139,7 +118,7 @@ def _move(equation: Any, operands: Sequence[Operand]) -> Links:
         return None
     return [
         [_picks(i, source - starts[i], prod(x.shape)) for i, x in enumerate(operands) if x.varies]
-        for source in _on_numbers(equation.primitive.name, xs, equation)
+        for source in move_numbers(equation.primitive.name, xs, equation)
     ]
 
 
@@ -172,7 +151,7 @@ def _gather(equation: Any, operands: Sequence[Operand]) -> Links:
         return _move(equation, operands)
     merging = _merging(source.shape, axes)
     classes = merging.tocsc().indices.astype(np.int32).reshape(source.shape)
-    (picked,) = _on_numbers("gather", [classes, np.zeros(index.shape, np.int32)], equation)
+    (picked,) = move_numbers("gather", [classes, np.zeros(index.shape, np.int32)], equation)
     return [[Link(0, (merging, *_picks(0, picked, merging.shape[0]).matrices))]]
 
 

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr, Literal
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from .jaxprs import run_jaxpr
 
@@ -52,9 +52,12 @@ def interpret(
     return list(map(read, jaxpr.outvars))
 
 
-def run_with_rounding(jaxpr: Any, inputs: Sequence[Any], size: Array) -> list[Array]:
-    """Run it with every sum and difference off by about `size` times its terms, as if by rounding."""
-    weights = (float(np.sign(x) + x) / 2 for x in map(np.sin, count(1)))
+def run_with_rounding(jaxpr: Any, inputs: Sequence[Any], sizes: Float[Array, " 2"]) -> list[Array]:
+    """Run it with every sum and difference off by a share of its terms, as if by rounding.
+
+    `sizes` scale two patterns of such shares. In one of them alone, the errors of two sums could cancel.
+    """
+    weights = (float(1 + np.sin(k) / 2) * (sizes[0] + (-1) ** k * sizes[1]) for k in count())
 
     def rule(equation: Any, given: list[Any], run: Callable[[Sequence[Any]], list[Array]]) -> list[Array]:
         found = run(given)
@@ -62,7 +65,7 @@ def run_with_rounding(jaxpr: Any, inputs: Sequence[Any], size: Array) -> list[Ar
             jnp.result_type(*found), jnp.floating
         ):
             return found
-        error = (next(weights) * size).astype(found[0].dtype) * (abs(given[0]) + abs(given[1]))
+        error = next(weights).astype(found[0].dtype) * (abs(given[0]) + abs(given[1]))
         return [found[0] + error]
 
     return interpret(jaxpr, inputs, lambda x: x, rule)

@@ -74,12 +74,15 @@ def rounding(
     def nudged(w: Any) -> Array:
         moved = jax.tree.map(lambda x, r, d: x + (8 * eps * w[0] * r * x + w[1] * d), y, pattern, drift)
         return stack(
-            [event.condition.with_rounding(t + 2 * eps * w[2] * t, moved, 2 * eps * w[3]) for event in events]
+            [
+                event.condition.with_rounding(t + 2 * eps * w[2] * t, moved, 2 * eps * w[3:])
+                for event in events
+            ]
         )
 
-    g = jax.vmap(nudged)(np.concatenate([np.zeros((1, 4)), np.eye(4), -np.eye(4)]).astype(t.dtype))
+    g = jax.vmap(nudged)(np.concatenate([np.zeros((1, 5)), np.eye(5), -np.eye(5)]).astype(t.dtype))
     change = abs(g[1:] - g[:1])
-    return g[0], finite_or_zero(jnp.minimum(change[:4], change[4:])).sum(axis=0) + jnp.finfo(t.dtype).tiny
+    return g[0], finite_or_zero(jnp.minimum(change[:5], change[5:])).sum(axis=0) + jnp.finfo(t.dtype).tiny
 
 
 def _rates(

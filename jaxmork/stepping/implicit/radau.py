@@ -3,6 +3,7 @@
 The strategy follows Hairer and Wanner, Solving Ordinary Differential Equations II, section IV.8.
 """
 
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -75,6 +76,11 @@ class RadauStepper(RungeKutta):
     splitting: Splitting = eqx.field(static=True)
     storage: Storage = eqx.field(static=True)
     adaptive: bool = eqx.field(static=True)
+    wary: bool = eqx.field(static=True, default=False)
+
+    def for_tangents(self) -> "RadauStepper":
+        """At rest any matrix gives the right stages, but one too stiff would hide a tangent's error."""
+        return replace(self, wary=True)
 
     @property
     def evals_per_attempt(self) -> int:
@@ -171,7 +177,7 @@ class RadauStepper(RungeKutta):
             accuracy = jnp.clip(0.3 * tolerance.tightest, jnp.finfo(guess.dtype).eps, 1e-4)
 
         def solve(block: Block, block_map: BlockMap) -> Root:
-            system = NewtonSystem(frozen(block_map, guess), self.splitting, systems)
+            system = NewtonSystem(frozen(block_map, guess), self.splitting, systems, self.wary)
             if tolerance is None or self.solver.rtol is not None or self.solver.atol is not None:
                 root = solve_to_goal(system, guess, held, self.solver, insist=not self.adaptive)
             else:

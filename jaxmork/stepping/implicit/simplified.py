@@ -59,6 +59,8 @@ class NewtonSystem(NamedTuple):
     block_map: BlockMap
     splitting: Splitting
     systems: Shifted
+    wary: bool = False
+    """Whether the matrix must be right even where the residual is harmless."""
 
     def correction(self, residual: Unknowns) -> Unknowns:
         return self.splitting.solve(self.systems, residual)
@@ -139,6 +141,8 @@ def _is_trustworthy(
     sizes = stack([_norm(row[None], weight) for row in residual])
     stage, largest = jnp.argmax(sizes), jnp.max(sizes)
     enough = jnp.maximum(HARMLESS / largest, FADED)
+    if system.wary:
+        stage, enough = jnp.where(largest < HARMLESS, len(value) - 1, stage), jnp.full_like(enough, FADED)
     # Along this eigenvector every stage sees the real system, with its own Jacobian.
     eigenvector = jnp.asarray(system.splitting.back[:, :1], value.dtype)
 
@@ -147,7 +151,7 @@ def _is_trustworthy(
 
     def body(c: _Probe) -> _Probe:
         worst = residual[stage] * weight
-        start = worst / jnp.max(abs(worst)) + 0.5 * scatter_like(weight)
+        start = finite_or_zero(worst / jnp.max(abs(worst))) + 0.5 * scatter_like(weight)
         error = jnp.where(c.rounds == 0, start, c.vector) / weight
         coupling = jax.jvp(system.block_map, (value,), (eigenvector * error[None],))[1] / eigenvector
         left = (error - system.systems.solves[0](error - finite_or_zero(coupling[stage]))) * weight

@@ -165,9 +165,10 @@ class Probe(NamedTuple):
         )
         error = once(jnp.maximum(trial.error, self._error(held, trial.extent, derivatives)))
         if differentiated is not None:
-            advance, own = differentiated.advance(*carry)
-            attempt = own.attempt._replace(converged=own.attempt.converged & trial.attempt.converged)
-            trial, error = own._replace(attempt=attempt), jnp.maximum(error, own.error)
+            advance, trial = replace(differentiated, stepper=differentiated.stepper.for_tangents()).advance(
+                *carry
+            )
+            error = jnp.maximum(error, trial.error)
         new, output = (differentiated or self.integrator).conclude(
             carry, advance, trial._replace(error=error)
         )

@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from ..problem.field import TracedFunction
 from ..state.layout import Ranks
@@ -24,6 +24,7 @@ from .forward import Iterate, Loop, forward
 from .integrator import Integrator
 from .probe import Probe
 from .reverse import Cotangents, partition_like, reverse
+from .status import failed
 
 
 class Inputs(NamedTuple):
@@ -37,6 +38,24 @@ class Outputs(NamedTuple):
     position: Float[Array, ""] | None
     records: Records
     saved: PyTree
+
+
+class Guide(NamedTuple):
+    """What a derivative that runs the loop again is told of the first run."""
+
+    succeeded: Bool[Array, ""]
+    sizes: Float[Array, " capacity"] | None
+    """Those of the steps, if it must take the very same."""
+
+
+def _succeeded(integrator: Integrator, control: Control) -> Bool[Array, ""]:
+    status = integrator.controller.ending(integrator.knots, control.progress).status
+    return ~failed(status if control.halt is None else jnp.where(control.halt > 0, control.halt, status))
+
+
+def _undefined_if(undefined: Bool[Array, ""], tree: PyTree) -> PyTree:
+    """A product, so that the NaN reaches further derivatives too."""
+    return jax.tree.map(lambda x: x * jnp.where(undefined, jnp.nan, 1).astype(x.dtype), tree)
 
 
 def _outputs(loop: Loop) -> Outputs:
@@ -99,31 +118,34 @@ class _LoopProgram:
         integrator = _prepared(x, None, taking)
         iterate, carry = self._start(x, integrator, taking, False)
         loop = forward(integrator, iterate, carry, Packing.of(carry[:2]), self.report)
-        control, stored, guide = loop.carry.control, loop.records.steps or loop.records.dense, None
+        control, stored, sizes = loop.carry.control, loop.records.steps or loop.records.dense, None
         if stored is not None and integrator.controller.tolerance is not None:
             # These outputs are indexed by step, so a derivative must take the very same steps. A controller
             # that was compiled again could round differently.
             taken = jnp.arange(len(stored.size), dtype=jnp.int32) < integrator.controller.steps(
                 control.progress
             )
-            guide = jnp.where(taken, stored.size, jnp.inf)
-        return Run(_outputs(loop), control._replace(tangents=()), guide, (loop.tape, control))
+            sizes = jnp.where(taken, stored.size, jnp.inf)
+        told = Guide(_succeeded(integrator, control), sizes)
+        return Run(_outputs(loop), control._replace(tangents=()), told, (loop.tape, control))
 
-    def push(self, x: Inputs, guide: Array | None, taking: Differentiation) -> Outputs:
-        integrator = _prepared(x, guide, taking)
-        program = self if guide is None else replace(self, controls_derivatives=False)
-        return _outputs(forward(integrator, *program._start(x, integrator, taking, True)))
+    def push(self, x: Inputs, guide: Guide, taking: Differentiation) -> Outputs:
+        integrator = _prepared(x, guide.sizes, taking)
+        program = self if guide.sizes is None else replace(self, controls_derivatives=False)
+        loop = forward(integrator, *program._start(x, integrator, taking, True))
+        # The steps of a higher derivative can fail where those of the first run did not.
+        return _undefined_if(guide.succeeded & ~_succeeded(integrator, loop.carry.control), _outputs(loop))
 
     def pull(
         self,
         x: Inputs,
-        guide: Array | None,
+        guide: Guide,
         tape: Any,
         cotangent: Outputs,
         wanted: Inputs,
         taking: Differentiation,
     ) -> Inputs:
-        integrator = _prepared(x, guide, taking)
+        integrator = _prepared(x, guide.sizes, taking)
         iterate, carry = self._start(x, integrator, taking, taking.order > 1)
         packing = Packing.of(carry[:2])
         if tape is None:
@@ -153,7 +175,7 @@ class _LoopProgram:
         # No step led to an output that was not reached, so its NaN would not arrive by itself.
         undefined = some(jnp.isnan(part).any() for part in jax.tree.leaves(cotangent))
         result = Inputs(parameters, *eqx.filter((state, zeros.control), wanted[1:]))
-        return jax.tree.map(lambda bar: jnp.where(undefined, jnp.nan, bar), result)
+        return _undefined_if(undefined | (guide.succeeded & ~_succeeded(integrator, last)), result)
 
 
 def _pull_start(integrator: Integrator, x: Inputs, found: Cotangents) -> tuple[Integrator, State]:

@@ -102,7 +102,8 @@ _MESSAGES = {
     ),
     Status.BAD_METHOD: (
         "The method's weights do not have the orders that it is labelled with, so its error estimate cannot "
-        "be trusted. Take fixed steps, or change the weights with jm.design.optimize, which keeps the orders."
+        "be trusted; or, being traced, they cannot be mended. Take fixed steps, change the weights with "
+        "jm.design.optimize, which keeps the orders, or keep the method out of jit's arguments."
     ),
 }
 

@@ -62,6 +62,16 @@ def test_stiffness_that_jumps_or_fades_away(size, mixed, options):
     check_fading(fading(size, mixed, **options), (1e9, 1e12), (1, 1e9), 1e-5)
 
 
+def test_the_derivative_of_a_solution_at_rest_follows_stiffness_that_jumps():
+    def end(source):
+        def f(t, y, source):
+            return source - jnp.where(t < 1, 1e10, 1) * y
+
+        return jm.solve(f, (0, 2), 0.0, source, method="stiff", rtol=1e-6).y
+
+    close(jax.jvp(end, (0.0,), (1.0,)), (0, 1 - 1 / np.e), 1e-5)
+
+
 def test_stiffness_that_fades_in_float32():
     check_fading(fading(1, False, np.float32, 1e-4), (1e4, 1e7, 1e10), (1,), 3e-4, np.float32)
 

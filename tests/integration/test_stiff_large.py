@@ -75,8 +75,8 @@ def test_a_wrong_pattern_costs_steps_but_not_accuracy():
     def end(size):
         return rod_end(300.0, size, stage_solver=DIAGONAL)
 
-    both, exact = jax.jit(lambda size: jax.jvp(end, (size,), (1.0,))), exact_rod(300.0)[0]
-    close((both(0.0), both(1.0)), ((0 * exact, exact), (exact, exact)), 1e-5)
+    both, exact = jax.jit(jax.value_and_grad(lambda size: end(size).sum())), exact_rod(300.0)[0].sum()
+    close((both(0.0), both(1.0)), ((0, exact), (exact, exact)), 1e-5)
 
 
 @SLOW

@@ -222,7 +222,7 @@ class RadauStepper(RungeKutta):
         iterations = jnp.minimum(root.num_evals // len(root.evaluations), patience).astype(factor.dtype)
         factor = factor * (2 * patience + 2) / (2 * patience + jnp.maximum(iterations, 2))
         # The rate grows with the step, and a failed iteration is dearer than a short step.
-        measured = (root.rate < 0.5) & (iterations > 1)
+        measured = (root.rate < 0.5) & (iterations > 2)
         factor = jnp.where(measured, jnp.minimum(factor, jnp.maximum(1, 0.1 / root.rate)), factor)
         if attempt.cache is not None:
             # A new size costs a factorisation. So it changes rarely, and shrinks by enough to last.

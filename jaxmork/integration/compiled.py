@@ -67,7 +67,8 @@ def _saving(
         capacity = settings.capacity or max(min(4096, 2**23 // stored), 64)
     else:
         capacity = count + sum(event.slots for event in events.conditions if event.reset is not None)
-    chunk = 8 if size <= 64 else 1
+    # Interpolating several times at once pays only where steps are likely to hold several.
+    chunk = 8 if size <= 64 and ts is not None and len(ts) > 32 else 1
     positions = (
         None if ts is None else jnp.concatenate([span.inside(ts), jnp.full(chunk, jnp.inf, layout.real)])
     )

@@ -156,3 +156,10 @@ def test_lists_as_in_scipy():
     tree = jm.solve(lambda t, y, _: [y[1], -y[0]], (0, 1), [1, 0], atol=[1e-9, 1e-10], method=TSIT5).y
     assert vector.shape == (2,) and isinstance(tree, list)
     close((vector, tree), [np.cos(1), -np.sin(1)] * 2, 1e-7)
+
+
+def test_many_steps_fit_between_two_times_of_float32():
+    sol = jm.solve(
+        lambda t, y, _: 1.0, (1e7, 1e7 + 64), np.float32(0), max_step=0.125, max_steps=999, method=TSIT5
+    )
+    close(sol.y, 64, 1e-5)

@@ -222,7 +222,7 @@ def test_recording_hits_does_not_change_fixed_steps():
         slow(lambda t, y, p: y - jnp.where(t < 1 / p, 10.0, 0.0), True, -0.25),
         slow(lambda t, y, p: y - jnp.where(t <= 1 / p, 10.0, 0.0), True, -0.25),
         slow(lambda t, y, p: jnp.floor(2 * t) == 1, False, 0),
-        (lambda t, y, p: (p >= 2) & (y > 0.75) & (jnp.sqrt(y - 0.75) > 0.5), False, -0.25),
+        (lambda t, y, p: (p >= 2) & (jnp.sqrt(y - 0.75) > 0.5) | (y < -5), False, -0.25),
     ],
 )
 def test_the_derivative_of_a_hit_is_right_or_nan(condition, listed, expected):

@@ -322,3 +322,11 @@ def test_a_boolean_that_its_reset_makes_false_for_no_time_piles_up():
     floor = jm.Event(lambda t, y, _: (y[0] < 0) & (y[1] < 0), reset=lambda t, y, _: jm.Jet(y[0], 0.0))
     with pytest.raises(jm.SolveError, match="pile up"):
         jm.solve(lambda t, y, _: -2.0, (0, 10), jm.Jet(1.0, 0.0), events=floor, method=TSIT5)
+
+
+def test_a_reset_at_time_zero_leaves_nothing_of_the_old_state():
+    empty = jm.Schedule([0], lambda t, y, _, i: 0.0)
+    sol = jm.solve(
+        lambda t, y, _: 0.01, (-1, 1), np.float32(1e6), events=empty, ts=[0], step_size=0.5, **FIXED
+    )
+    close((sol.ys, sol.y), (0, 0.01), 1e-8)

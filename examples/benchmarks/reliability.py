@@ -111,6 +111,17 @@ def solvers(family, dtype):
         yield ("SciPy", "value"), partial(scipy, family)
 
 
+def outcome(solve, case):
+    """diffrax raises, whatever `throw` says, if its derivative meets a NaN. That is a loud failure."""
+    try:
+        with jax.enable_x64(case.p.dtype == np.float64):
+            return jax.block_until_ready(solve(case))
+    except (ValueError, RuntimeError) as error:
+        if "Equinox" not in str(error):
+            raise
+        return np.nan, False
+
+
 def report(quick):
     from families import FAMILIES
     from timing import table
@@ -121,8 +132,7 @@ def report(quick):
         for dtype, count in [(np.float64, 4)] if quick else [(np.float64, 40), (np.float32, 20)]:
             for key, solve in solvers(family, dtype):
                 for case in cases(family, dtype, count):
-                    with jax.enable_x64(dtype == np.float64):
-                        found, success = solve(case)
+                    found, success = outcome(solve, case)
                     size = excess(family, key[1], case, found)
                     counts.update({(key, "runs"): 1, (key, "wrong"): int(success and size > LIMIT)})
                     counts[key, "failed"] += int(not success or np.isnan(size))

@@ -24,7 +24,7 @@ SAMPLES = np.concatenate([[0, 2**-14], _INNER, [1 - 2**-14, 1]])
 WINDOWS = 2000
 """After this many sets of samples, what is left of the step gets only one more."""
 
-TURNS = 5
+TURNS = 3
 """Samples that turn more often than this do not follow the condition."""
 
 

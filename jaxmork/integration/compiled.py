@@ -91,13 +91,14 @@ def _fixed(
     fault: Array,
 ) -> FixedController:
     limit: Array | None
+    may_recover = implicit or events.resets
     if count is None:
         limit = _step_limit(saving, numbers.max_steps, DEFAULT_MAX_STEPS, fault)
-        return FixedController(SizedSteps(span.start, numbers.step_size), limit, True, implicit)
+        return FixedController(SizedSteps(span.start, numbers.step_size), limit, True, may_recover)
     grid = EqualSteps(count) if len(knots.positions) == 2 else MeshSteps(count)
     limit = _step_limit(saving, None, 2**31 - 1, fault) if events.conditions else None
     # Rounding grows with the number of steps, and in a short run it is not worth the extra work.
-    return FixedController(grid, limit, count > (4096 if span.t0.dtype.itemsize == 8 else 256), implicit)
+    return FixedController(grid, limit, count > (4096 if span.t0.dtype.itemsize == 8 else 256), may_recover)
 
 
 def _first_carry(integrator: Integrator, y: Ranks, first_step: Array | None, order: int) -> tuple[Carry, int]:

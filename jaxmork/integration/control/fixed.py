@@ -106,7 +106,8 @@ class FixedController(eqx.Module):
     max_steps: Int[Array, ""] | None
     """`None` on a scan."""
     compensates: bool = eqx.field(static=True)
-    implicit: bool = eqx.field(static=True)
+    may_recover: bool = eqx.field(static=True)
+    """Whether a good step can follow a failed one. If not, the failure need not be remembered."""
 
     @property
     def tolerance(self) -> None:
@@ -119,7 +120,9 @@ class FixedController(eqx.Module):
     def init(self, knots: Knots, first_step: None) -> FixedProgress:
         none, no = jnp.int32(0), jnp.array(False)
         place = Place(none, none if knots.first is None else knots.first, Moment.at(knots.positions[0]), no)
-        return FixedProgress(none, none, no if self.implicit else None, None if self.scan_length else place)
+        return FixedProgress(
+            none, none, no if self.may_recover else None, None if self.scan_length else place
+        )
 
     def knot(self, progress: FixedProgress) -> Int[Array, ""]:
         if progress.place is not None:
@@ -158,7 +161,7 @@ class FixedController(eqx.Module):
     def acceptable(
         self, progress: FixedProgress, converged: Bool[Array, ""], y1: Ranks, error: OptionalScalar
     ) -> Bool[Array, ""]:
-        return all_finite(y1) & converged & (progress.good == progress.attempts)
+        return all_finite(y1) & converged & (progress.good == progress.attempts if self.may_recover else True)
 
     def update(
         self,

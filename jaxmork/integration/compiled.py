@@ -132,7 +132,7 @@ def _first_carry(integrator: Integrator, y: Ranks, first_step: Array | None, ord
         progress=progress,
         evals=zero,
         cursor=None if integrator.saving.positions is None else zero,
-        halt=zero if integrator.interpolates else None,
+        halt=zero if integrator.checks_polynomials else None,
         jumped=jnp.array(False) if stepper.is_implicit and can_jump else None,
         events=tracked,
         memory=memory,

@@ -76,6 +76,11 @@ class Integrator(eqx.Module):
         return self.searches or self.saving.dense or self.saving.positions is not None
 
     @property
+    def checks_polynomials(self) -> bool:
+        """A polynomial evaluates `f` at points that its step does not. Stored ones are checked afterwards."""
+        return self.searches or (self.interpolates and self.saving.function is not None)
+
+    @property
     def hits_move_steps(self) -> bool:
         """Whether a step can start at a hit, and so at a time that depends on the solution."""
         return any(event.reset is not None for event in self.events.conditions)
@@ -272,15 +277,15 @@ class Integrator(eqx.Module):
             cursor = self.saving.passed(control.cursor, jnp.where(outcome.ends, until, -jnp.inf))
             needed = needed if self.saving.dense or self.searches else cursor > control.cursor
             control = control._replace(cursor=cursor)
-        if control.halt is not None:
+        if self.interpolates:
             if coefficients is None:
                 coefficients = self._coefficients(control, extent, carry.state.y, trial.attempt, needed)
-            # The polynomial evaluates f at points that the step does not.
-            undefined = needed & ~every(jnp.isfinite(x).all() for x in jax.tree.leaves(coefficients))
             control = control._replace(
-                evals=control.evals + needed.astype(jnp.int32) * self.stepper.evals_per_polynomial,
-                halt=jnp.where(undefined, int(Status.NON_FINITE), control.halt),
+                evals=control.evals + needed.astype(jnp.int32) * self.stepper.evals_per_polynomial
             )
+        if control.halt is not None:
+            undefined = needed & ~every(jnp.isfinite(x).all() for x in jax.tree.leaves(coefficients))
+            control = control._replace(halt=jnp.where(undefined, int(Status.NON_FINITE), control.halt))
         return control, self._output(extent, until, coefficients, trial.hit, y)
 
     def _tracked(self, control: Control, knot: Array, y: Ranks, trial: Trial, outcome: Outcome) -> Control:

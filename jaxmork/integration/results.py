@@ -74,18 +74,34 @@ def _after_jumps(events: EventHandler, tracking: Tracking, outputs: Outputs) -> 
     return outputs._replace(y=y, position=position)
 
 
+def _undefined(integrator: Integrator, control: Control, outputs: Outputs) -> Any:
+    """Whether something that was interpolated is not finite."""
+    stored = [(outputs.saved, control.cursor)]
+    if outputs.records.dense is not None:
+        stored.append((outputs.records.dense.coefficients, integrator.controller.steps(control.progress)))
+    return some(
+        (along(jnp.arange(len(x), dtype=jnp.int32) < count, x) & ~jnp.isfinite(x)).any()
+        for tree, count in stored
+        for x in jax.tree.leaves(tree)
+    )
+
+
 def _status(
-    integrator: Integrator, control: Control, y: Ranks, status: Array, fault: Array
+    integrator: Integrator, control: Control, outputs: Outputs, status: Array, fault: Array
 ) -> Int[Array, ""]:
     if control.halt is not None:
         # On a scan the steps go on after a halt, and their own failure names the cause better.
         own = failed(status) if control.live is None else False
         status = jnp.where((control.halt > 0) & ~jnp.asarray(own), control.halt, status)
+    elif integrator.interpolates:
+        status = jnp.where(
+            ~failed(status) & _undefined(integrator, control, outputs), int(Status.NON_FINITE), status
+        )
     if control.events is not None:
         full = (control.events.tracking.hits > option(integrator.events.conditions, "capacity")).any()
         status = jnp.where(full & ~failed(status), int(Status.TOO_MANY_HITS), status)
     if integrator.events.resets:
-        status = jnp.where(failed(status) | all_finite(y), status, int(Status.NON_FINITE))
+        status = jnp.where(failed(status) | all_finite(outputs.y), status, int(Status.NON_FINITE))
     return jnp.where(fault > 0, fault, status).astype(jnp.int32)
 
 
@@ -191,7 +207,7 @@ def assemble_solution(
     if control.events is not None:
         outputs = _after_jumps(integrator.events, control.events.tracking, outputs)
     ending = integrator.controller.ending(integrator.knots, control.progress)
-    status, refused = _status(integrator, control, outputs.y, ending.status, context.fault), context.fault > 0
+    status, refused = _status(integrator, control, outputs, ending.status, context.fault), context.fault > 0
     position = jnp.where(
         status == Status.SUCCESS, span.end, lax.stop_gradient(jnp.where(refused, span.start, ending.position))
     )

@@ -52,16 +52,22 @@ def _from_outputs(layout: Layout, outputs: Iterable[Labels | int]) -> Labels:
     return found
 
 
-def _links(f: Closure, layout: Layout, t: Array, state: PyTree) -> Labels:
-    """For each entry, the entry that is its derivative, or -1. No entry is the derivative of two."""
+def _links(f: Closure, layout: Layout, t: Array, state: PyTree) -> Labels | None:
+    """For each entry, the entry that is its derivative, or -1. No entry is the derivative of two.
+
+    `None` if `f` computes all that it returns, which is known without looking at a single entry.
+    """
 
     def derivatives(t: Array, state: PyTree) -> Static:
         viewer = Viewer(jax.tree.leaves(state))
         outputs = f.on_views(viewer, t, viewer.given)
+        if all(min(x.sources) >= len(viewer.given) for x in outputs):
+            return Static(None)
         moved = (x.labels() if min(x.sources) < len(viewer.given) else -1 for x in outputs)
         return Static(_from_outputs(layout, moved), key=object())
 
-    found = jax.eval_shape(derivatives, t, state).value
+    if (found := jax.eval_shape(derivatives, t, state).value) is None:
+        return None
     labels, (lowest, is_complex) = _leaf_labels(layout), np.zeros((2, len(found) + 1), bool)
     for variable in layout.variables:
         lowest[labels[variable.leaves[-1]]] = True
@@ -145,10 +151,12 @@ def join(
     f: Closure, layout: Layout, t: Float[Array, ""], y: Ranks
 ) -> tuple[TracedFunction, Layout, Ranks] | None:
     """The field, layout and ranks at the highest order that the trace proves, if that is a gain."""
-    labels, state = _leaf_labels(layout), layout.to_state(y)
-    if any(variable.is_sharded for variable in layout.variables) or not all(x.size for x in labels):
+    if any(variable.is_sharded or not prod(variable.shape) for variable in layout.variables):
         return None
-    links = _opened(_links(f, layout, t, state))
+    state = layout.to_state(y)
+    if (links := _links(f, layout, t, state)) is None:
+        return None
+    links, labels = _opened(links), _leaf_labels(layout)
     if (links >= 0).sum() <= (_within_jets(layout) >= 0).sum():
         return None
     leaf_of = np.repeat(np.arange(len(labels)), [x.size for x in labels])

@@ -15,7 +15,7 @@ from jax import lax
 from jax.extend.core import DebugInfo, Jaxpr, Literal
 from scipy.sparse import csr_array, eye_array, kron
 
-from .moves import MOVES, move_numbers
+from .moves import MOVES, applies_function, move_numbers
 
 MOST_ENTRIES = 3 * 10**7
 """A dependence with more entries than this counts as dense."""
@@ -111,6 +111,8 @@ def _selection(equation: Any, operands: Sequence[Operand]) -> Links:
 
 def _move(equation: Any, operands: Sequence[Operand]) -> Links:
     """Number the entries of all operands, and see where the numbers go."""
+    if applies_function(equation):
+        return [[Link(0, ())]]
     is_index = [jnp.issubdtype(v.aval.dtype, jnp.integer) for v in equation.invars]
     starts = np.cumsum([0, *(prod(x.shape) for x in operands)]).tolist()
     xs = [x.known() if is_index[i] else starts[i] + numbered(x.shape) for i, x in enumerate(operands)]

@@ -11,6 +11,11 @@ MOVES = frozenset(
 )
 
 
+def applies_function(equation: Any) -> bool:
+    """`x.at[i].apply(function)` is a scatter too, but it computes."""
+    return equation.primitive.name == "scatter" and equation.params["update_jaxpr"] is not None
+
+
 def move_numbers(name: str, xs: list[Any], equation: Any) -> list[np.ndarray]:
     """A move, applied to the numbers of entries. NumPy does the common ones without compiling."""
     p, shape = equation.params, equation.outvars[0].aval.shape

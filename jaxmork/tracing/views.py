@@ -16,7 +16,7 @@ from jax import lax
 from jaxtyping import Array, Int
 
 from .interpreter import interpret
-from .moves import MOVES, move_numbers
+from .moves import MOVES, applies_function, move_numbers
 from .tracers import is_traced
 
 RUNS = 16
@@ -115,6 +115,8 @@ class Viewer:
             or any(map(_is_index, equation.outvars))
             or not data
         ):
+            return None
+        if applies_function(equation):
             return None
         dtypes = {x.aval.dtype for x in (*equation.invars, *equation.outvars) if not _is_index(x)}
         if len(dtypes) > 1 or not jnp.issubdtype(dtypes.pop(), jnp.inexact) or self._starts[-1] >= 2**31:

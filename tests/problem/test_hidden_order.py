@@ -76,6 +76,7 @@ def test_the_order_that_is_found(f, y0, orders, reads):
         (lambda y: (y[1].astype(np.float32).astype(float), -y[0]), (1.0, 2.0)),
         (lambda y: jnp.stack([y[(y[0] > 0).astype(int)], -y[0]]), X[:2]),
         (lambda y: y.at[np.array([1, 5])].get(mode="fill", fill_value=0.0), X[:2]),
+        (lambda y: y[::-1].at[:].apply(jnp.sin), X[:2]),
         (lambda y: (y[1], -y[0].real), (1j, 2.0)),
         (lambda y: (y[1][1], -y[0]), (1.0, jm.Jet(2.0, 3.0))),
     ],

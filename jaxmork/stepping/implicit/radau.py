@@ -176,8 +176,12 @@ class RadauStepper(RungeKutta):
         if tolerance is not None:
             accuracy = jnp.clip(0.3 * tolerance.tightest, jnp.finfo(guess.dtype).eps, 1e-4)
 
+        # A step that is lost in the spacing of the times can hide no error, and cannot be shortened.
+        t, h, *_ = held.interval
+        wary = abs(h) > 100 * jnp.finfo(h.dtype).eps * abs(t) if self.wary else None
+
         def solve(block: Block, block_map: BlockMap) -> Root:
-            system = NewtonSystem(frozen(block_map, guess), self.splitting, systems, self.wary)
+            system = NewtonSystem(frozen(block_map, guess), self.splitting, systems, wary)
             if tolerance is None or self.solver.rtol is not None or self.solver.atol is not None:
                 root = solve_to_goal(system, guess, held, self.solver, insist=not self.adaptive)
             else:

@@ -59,7 +59,7 @@ class NewtonSystem(NamedTuple):
     block_map: BlockMap
     splitting: Splitting
     systems: Shifted
-    wary: bool = False
+    wary: Bool[Array, ""] | None = None
     """Whether the matrix must be right even where the residual is harmless."""
 
     def correction(self, residual: Unknowns) -> Unknowns:
@@ -141,8 +141,9 @@ def _is_trustworthy(
     sizes = stack([_norm(row[None], weight) for row in residual])
     stage, largest = jnp.argmax(sizes), jnp.max(sizes)
     enough = jnp.maximum(HARMLESS / largest, FADED)
-    if system.wary:
-        stage, enough = jnp.where(largest < HARMLESS, len(value) - 1, stage), jnp.full_like(enough, FADED)
+    if system.wary is not None:
+        stage = jnp.where(system.wary & (largest < HARMLESS), len(value) - 1, stage)
+        enough = jnp.where(system.wary, FADED, enough)
     # Along this eigenvector every stage sees the real system, with its own Jacobian.
     eigenvector = jnp.asarray(system.splitting.back[:, :1], value.dtype)
 

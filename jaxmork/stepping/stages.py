@@ -11,7 +11,7 @@ from ..problem.field import TracedFunction
 from ..state.layout import Ranks, Slope
 from ..state.vectors import mix, ravel, scatter_like, unravel
 from ..tableau.digraph import Block
-from ..tracing.arrays import stack
+from ..tracing.arrays import stack, stack_trees
 from .formula import Evaluations, StageFormula, as_array
 
 
@@ -43,16 +43,12 @@ class Stages(NamedTuple):
     """One for each implicit block, in the order in which they were solved."""
 
 
-def _stack(trees: Sequence[Any]) -> Any:
-    return jax.tree.map(lambda *leaves: stack(leaves), *trees)
-
-
 def _batched(
     formula: StageFormula, field: TracedFunction, stages: Sequence[int], evaluations: Evaluations
 ) -> tuple[Float[Array, " stages"], Ranks]:
     """The times and arguments of stages, along a leading axis."""
     arguments = [formula.argument(j, field.ranks_read, evaluations) for j in stages]
-    return stack([formula.time(j) for j in stages]), _stack(arguments)
+    return stack([formula.time(j) for j in stages]), stack_trees(arguments)
 
 
 def _explicit(

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 from functools import reduce
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -33,3 +34,8 @@ def every(flags: Iterable[Any]) -> Any:
 def some(flags: Iterable[Any]) -> Any:
     """`any` for traced booleans."""
     return reduce(operator.or_, flags, np.False_)
+
+
+def stack_trees(trees: Sequence[Any]) -> Any:
+    """`stack`, leaf by leaf."""
+    return jax.tree.map(lambda *leaves: stack(leaves), *trees)

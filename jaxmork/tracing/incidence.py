@@ -12,9 +12,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import DebugInfo, Jaxpr, Literal
+from jax.extend.core import DebugInfo
 from scipy.sparse import csr_array, eye_array, kron
 
+from .interpreter import run_equation
 from .moves import MOVES, applies_function, move_numbers
 
 MOST_ENTRIES = 3 * 10**7
@@ -75,10 +76,8 @@ def numbered(shape: Sequence[int]) -> np.ndarray:
 
 def evaluate(equation: Any, values: Sequence[Any]) -> list[np.ndarray]:
     """Run one equation."""
-    pairs = {v: x for v, x in zip(equation.invars, values, strict=True) if not isinstance(v, Literal)}
     info = DebugInfo("sparsity", "sparsity", None, None)
-    alone = Jaxpr([], list(pairs), equation.outvars, [equation], equation.effects, info)
-    return [np.asarray(x) for x in jax.core.eval_jaxpr(alone, [], *pairs.values())]
+    return [np.asarray(x) for x in run_equation(equation, values, info)]
 
 
 def _picks(index: int, source: np.ndarray, size: int) -> Link:

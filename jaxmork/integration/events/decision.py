@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ...state.layout import Ranks
 from ...stepping.interpolation.basis import evaluate
-from ...tracing.arrays import stack
+from ...tracing.arrays import stack_trees
 from ...tracing.control_flow import if_any, select
 from ..status import Status, first_fault
 from ..time_axis import Extent, Span
@@ -98,10 +98,6 @@ def flagged(flags: Flags, values: Any) -> Array:
 def _first(flags: Flags) -> Flags:
     index = jnp.arange(len(flags), dtype=jnp.int32)
     return index == jnp.where(flags, index, len(flags)).min()
-
-
-def _stacked(records: Sequence[Any]) -> Any:
-    return jax.tree.map(lambda *leaves: stack(leaves), *records)
 
 
 def _turn(
@@ -242,7 +238,7 @@ def decide(
         find_bracket(values, event.options.direction, start, old.side[k], old.band[k], searching)
         for k, (event, values) in enumerate(zip(events, functions, strict=True))
     ]
-    found = _stacked(brackets)
+    found = stack_trees(brackets)
     action = Action(
         jnp.int32(-1), start, step.extent.size, no, no, found.crowded.any() | (last.repeats & last.crowded)
     )
@@ -251,7 +247,7 @@ def decide(
     worth_a_look = active & (waiting | found.found.any() | (step.extent.end.high == step.span.end))
 
     def resolve() -> Decision:
-        crossings = _stacked(list(map(narrow, functions, brackets)))
+        crossings = stack_trees(list(map(narrow, functions, brackets)))
         return select(worth_a_look, _resolve(events, old, found, crossings, step, ends, nothing), nothing)
 
     decision = if_any(worth_a_look, resolve, lambda: nothing)

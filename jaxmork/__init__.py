@@ -7,6 +7,8 @@ from .integration.events.definitions import Event, Schedule
 from .integration.solution import Solution
 from .integration.solve import solve
 from .integration.status import SolveError, Status
+from .problem.implicit import Implicit
+from .state.algebraic import Algebraic
 from .state.jet import Jet
 from .stepping.implicit.solvers import Newton, Picard
 from .stepping.step import Step, step
@@ -19,7 +21,9 @@ if _typing.TYPE_CHECKING:
     from . import plot as plot
 
 __all__ = [
+    "Algebraic",
     "Event",
+    "Implicit",
     "InfiniteMethod",
     "Jet",
     "Method",

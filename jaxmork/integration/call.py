@@ -14,7 +14,6 @@ from ..stepping.arguments import freeze_method, freeze_solver
 from ..stepping.implicit.solvers import StageSolver
 from ..tableau.infinite import AnyMethod
 from ..tableau.method import Method
-from ..tracing.closures import Closure
 from ..tracing.sharding import varying_axes
 from ..tracing.static import Static
 from ..tracing.tracers import is_traced
@@ -28,11 +27,11 @@ def _is_scalar(x: Any) -> bool:
 
 
 def _trace_f(
-    f: Callable[..., PyTree], y0: PyTree, args: PyTree, axes: frozenset[Any], find_zeros: bool
-) -> tuple[Closure, ProblemTracer, PyTree]:
+    f: Callable[..., PyTree], y0: PyTree, args: PyTree, axes: frozenset[Any], stiff: bool
+) -> tuple[Any, ProblemTracer, PyTree]:
     """A list of numbers is a tree of variables if `f` takes it as one, and else a vector, as in SciPy."""
     try:
-        return *trace_problem(f, y0, args, axes, find_zeros), y0
+        return *trace_problem(f, y0, args, axes, stiff), y0
     except Exception:
         if not (isinstance(y0, list) and y0 and all(map(_is_scalar, y0))):
             raise
@@ -43,7 +42,7 @@ def _trace_f(
                 y0, np.result_type(Layout.of(y0).real, *(np.complex64 for x in y0 if np.iscomplexobj(x)))
             )
         )
-        return *trace_problem(f, vector, args, axes, find_zeros), vector
+        return *trace_problem(f, vector, args, axes, stiff), vector
 
 
 def traced_request(
@@ -60,7 +59,6 @@ def traced_request(
     axes = varying_axes((f, y0, args, method, events, numbers))
     y0 = jax.tree.map(lambda x: float(x) if isinstance(x, int) else x, y0)
     while True:
-        # Only the stiff solver, or one that the user names, has a use for the zeros of a matrix.
         closure, tracer, y0 = _trace_f(f, y0, args, axes, solver is not None or _may_be_stiff(method))
         traced = tuple(trace_event(tracer, event) for event in events)
         saver, saved_types = (None, None) if save is None else tracer(save, "save")

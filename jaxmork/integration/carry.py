@@ -1,6 +1,6 @@
 """What the loop carries from one iteration to the next, and what each offers for storing."""
 
-from typing import Generic, NamedTuple
+from typing import Any, Generic, NamedTuple
 
 from jaxtyping import Array, Bool, Float, Int
 
@@ -17,8 +17,8 @@ class State(NamedTuple):
     """The differentiable part of the carry."""
 
     y: Ranks
-    first: Slope | None
-    """`f` at `y`, if the method reuses it."""
+    first: Slope | Any
+    """`f` at `y`, if the method reuses it; or what a `Settler` has in its place."""
     lost: Ranks | None
     """What rounding dropped from `y`, if the sum is compensated."""
     position: Float[Array, ""] | None
@@ -46,6 +46,8 @@ class Control(NamedTuple, Generic[Progress, Memory]):
     """The memory that the last accepted attempt left, even if its step is to be taken again."""
     tangents: tuple[State, ...] = ()
     """The first and second derivative of the state that a `Probe` follows."""
+    top: Slope | None = None
+    """The highest derivatives, if the field cannot give them and the outputs need them at the end."""
 
 
 class Carry(NamedTuple, Generic[Progress, Memory, Cache]):

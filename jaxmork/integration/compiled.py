@@ -9,9 +9,11 @@ from jaxtyping import Array, Int
 
 from ..problem.field import TracedFunction, trace, trace_field
 from ..problem.hidden_order import join
+from ..problem.implicit import has_residual, trace_residual
 from ..state.layout import Layout, Ranks
 from ..stepping.assembly import assemble
-from ..stepping.protocol import Interval
+from ..stepping.constrained.assembly import Treatment, needs_radau, treat
+from ..stepping.protocol import Stepper
 from ..tracing.closures import Closure
 from ..tracing.effects import collective_of
 from ..tracing.fusion import once
@@ -32,13 +34,14 @@ from .progress_bar import ProgressBar
 from .request import DEFAULT_MAX_STEPS, Numbers, Request, faults, in_precision, tolerance_fault, tolerance_of
 from .results import Context, assemble_solution
 from .saving import Saving, as_reals
+from .settling import first_stretch, settled_at_start
 from .solution import Solution
-from .status import Status, first_fault
+from .status import Status, first_fault, flaw_code
 from .time_axis import Span
 
 
-def _refuse_coupling(field: TracedFunction, y: Ranks) -> None:
-    if (name := collective_of(field.jaxpr, 1 + len(jax.tree.leaves(y)))) is not None:
+def _refuse_coupling(field: TracedFunction) -> None:
+    if (name := collective_of(field.jaxpr, len(field.jaxpr.invars) - len(field.constants))) is not None:
         raise ValueError(
             f"f couples the members of a batch through {name}, but each member takes its own steps, so they "
             "would meet at different times. Make the whole batch one state and reduce over its axis in f, "
@@ -87,43 +90,43 @@ def _fixed(
     count: int | None,
     saving: Saving,
     events: EventHandler,
-    implicit: bool,
+    stepper: Stepper[Any, Any, Any],
     fault: Array,
 ) -> FixedController:
     limit: Array | None
-    may_recover = implicit or events.resets
+    may_recover = stepper.is_implicit or events.resets
     if count is None:
         limit = _step_limit(saving, numbers.max_steps, DEFAULT_MAX_STEPS, fault)
         return FixedController(SizedSteps(span.start, numbers.step_size), limit, True, may_recover)
     grid = EqualSteps(count) if len(knots.positions) == 2 else MeshSteps(count)
-    limit = _step_limit(saving, None, 2**31 - 1, fault) if events.conditions else None
+    may_halt = events.conditions or (stepper.settler is not None and knots.kinds is not None)
+    limit = _step_limit(saving, None, 2**31 - 1, fault) if may_halt else None
     # Rounding grows with the number of steps, and in a short run it is not worth the extra work.
     return FixedController(grid, limit, count > (4096 if span.t0.dtype.itemsize == 8 else 256), may_recover)
 
 
-def _first_carry(integrator: Integrator, y: Ranks, first_step: Array | None, order: int) -> tuple[Carry, int]:
-    """The carry at `t0`, and the number of evaluations that it took."""
+def _first_carry(
+    integrator: Integrator, y: Ranks, first: Any, first_step: Array | None, order: int
+) -> tuple[Carry, int]:
+    """The carry at `t0`, and the number of evaluations that it took. A settler has found its `first`."""
     span, stepper, controller, events = (
         integrator.span,
         integrator.stepper,
         integrator.controller,
         integrator.events,
     )
-    # Jumps at t0 leave stretches of no length; the first step is guessed in the first real one.
-    positions, limits = lax.stop_gradient(integrator.knots[:2])
-    knot = jnp.minimum((positions[1:] == positions[0]).sum(), len(limits) - 1) if len(limits) > 1 else 0
-    room = Interval(span.t0, span.direction * (positions[knot + 1] - positions[0]), *limits[knot])
     guesses = controller.tolerance is not None and first_step is None
-    held, y0, room = lax.stop_gradient((integrator, y, room))
-    first: Any = None
-    if stepper.reuses_last or guesses or integrator.searches:
-        first = held.field(room._replace(h=jnp.zeros_like(room.t)).at(0.0), y0)
+    held, y0, first, room = lax.stop_gradient((integrator, y, first, first_stretch(span, integrator.knots)))
+    top: Any = stepper.settler and stepper.settler.top(first)
+    if top is None and (stepper.reuses_last or guesses or integrator.searches):
+        first = top = held.field(room._replace(h=jnp.zeros_like(room.t)).at(0.0), y0)
     if held.controller.tolerance is not None and guesses:
-        first_step = first_size(held.field, room, y0, first, held.controller.tolerance, order)
+        field: Any = held.field if stepper.settler is None else lambda t, y: top
+        first_step = first_size(field, room, y0, top, held.controller.tolerance, order)
     progress, tracked = held.controller.init(held.knots, lax.stop_gradient(first_step)), None
     if integrator.searches:
         size = held.controller.propose(held.knots.window(controller.knot(progress)), progress, None).size
-        tracked = held.events.init(held.span, y0, held.velocity(y0, first), size)
+        tracked = held.events.init(held.span, y0, held.velocity(y0, top), size)
     zero, memory = jnp.int32(0), stepper.init(integrator.field, span.t0, y)
     can_jump = integrator.knots.kinds is not None or events.resets
     control = Control(
@@ -132,11 +135,12 @@ def _first_carry(integrator: Integrator, y: Ranks, first_step: Array | None, ord
         progress=progress,
         evals=zero,
         cursor=None if integrator.saving.positions is None else zero,
-        halt=zero if integrator.checks_polynomials else None,
+        halt=zero if integrator.checks_polynomials or integrator.settles_again else None,
         jumped=jnp.array(False) if stepper.is_implicit and can_jump else None,
         events=tracked,
         memory=memory,
         repeated=memory if integrator.searches else None,
+        top=top if stepper.settler is not None and integrator.interpolates else None,
     )
     lost = jax.tree.map(jnp.zeros_like, y) if controller.compensates else None
     state = State(
@@ -170,6 +174,16 @@ def _at_best_order(request: Request, layout: Layout, y: Ranks) -> tuple[TracedFu
     return trace_field(request.f, layout, numbers.t0, y), layout, y
 
 
+def _treated(request: Request, layout: Layout, y: Ranks) -> tuple[Any, Treatment]:
+    """The method for an implicit or constrained equation, and the field that it is to run on."""
+    numbers, method = request.numbers, request.method
+    residual = trace_residual(request.f, layout, numbers.t0, y)
+    method = "stiff" if isinstance(method, str) and needs_radau(residual) else method
+    return method, treat(
+        residual, method, request.solver, layout, numbers[:2], y, tolerance_of(numbers, layout)
+    )
+
+
 def _knots(request: Request, span: Span, schedules: list[Array]) -> Knots:
     steps, numbers, mesh = request.settings.value.steps, request.numbers, request.numbers.mesh
     if steps is not None and (numbers.jumps is not None or any(len(times) for times in schedules)):
@@ -180,7 +194,11 @@ def _knots(request: Request, span: Span, schedules: list[Array]) -> Knots:
 def run_request(request: Request) -> Solution:
     request, layout, y = _unpacked(request)
     settings, numbers, method = request.settings.value, request.numbers, request.method
-    span, (field, layout, y) = Span.between(numbers.t0, numbers.t1), _at_best_order(request, layout, y)
+    span, is_implicit = Span.between(numbers.t0, numbers.t1), has_residual(request.f, layout)
+    if is_implicit:
+        method, (field, settler, flaw) = _treated(request, layout, y)
+    else:
+        (field, layout, y), settler, flaw = _at_best_order(request, layout, y), None, None
     events = EventHandler(tuple(event.packed(layout, span.t0, y) for event in request.events))
     schedules = [
         vary(layout.cast(e.times), varying_axes(y)) for e in request.events if isinstance(e, TracedSchedule)
@@ -189,41 +207,55 @@ def run_request(request: Request) -> Solution:
     count, stops = _count(request, knots), any(event.options.terminal for event in events.conditions)
     adaptive = count is None and numbers.step_size is None
     if adaptive or stops or any(event.reset is not None for event in events.conditions):
-        _refuse_coupling(field, y)
+        _refuse_coupling(field)
     if isinstance(method, str):
         method = choose(method, layout.order, field.reads, layout.real, settings.very_tight)
-    needs = {
+    needs: dict[str, Any] = {
         "adaptive": adaptive,
         "interpolates": settings.dense or bool(events.conditions) or numbers.ts is not None,
         "may_reuse": knots.kinds is None and not events.resets,
     }
-    stepper, order, mislabelled = assemble(method, request.solver, field, layout, y, **needs)
+    stepper, order, mislabelled = assemble(method, request.solver, field, layout, y, settler=settler, **needs)
     saving = _saving(request, layout, span, y, count, events)
     found = faults(numbers, span, schedules, open_ended=count is None and stops) | {
         Status.BAD_METHOD: mislabelled
     }
+    if adaptive or settler is not None:
+        tolerance = tolerance_of(numbers, layout)
+        found[Status.BAD_TOLERANCE] = tolerance_fault(tolerance, y)
+    fault, first = first_fault(found), None
+    if settler is not None:
+        y, first, flaw = settled_at_start(settler, field, span, knots, y)
+    if flaw is not None:
+        fault = jnp.where(fault > 0, fault, flaw_code(flaw))
     controller: Controller[Any]
     if adaptive:
-        tolerance = tolerance_of(numbers, layout)
-        fault = once(first_fault(found | {Status.BAD_TOLERANCE: tolerance_fault(tolerance, y)}))
-        positive = tolerance._replace(
-            atol=jax.tree.map(lambda x: x + jnp.finfo(x.dtype).tiny, tolerance.atol)
-        )
+        fault = once(fault)
         limits = lax.stop_gradient(
-            (positive, numbers.max_step, _step_limit(saving, numbers.max_steps, DEFAULT_MAX_STEPS, fault))
+            (
+                tolerance.positive(),
+                numbers.max_step,
+                _step_limit(saving, numbers.max_steps, DEFAULT_MAX_STEPS, fault),
+            )
         )
         controller = AdaptiveController(
             *limits, order, stepper.safety, bool(events.conditions), stepper.is_implicit or stops
         )
     else:
-        fault = first_fault(found)
-        controller = _fixed(numbers, span, knots, count, saving, events, stepper.is_implicit, fault)
+        controller = _fixed(numbers, span, knots, count, saving, events, stepper, fault)
     integrator = Integrator(field, stepper, controller, span, knots, saving, events)
-    carry, first_evals = _first_carry(integrator, y, numbers.first_step, order)
+    carry, first_evals = _first_carry(integrator, y, first, numbers.first_step, order)
     bar = ProgressBar() if settings.progress else None
     ran = integrate(integrator, vary(carry, varying_axes(y)), settings.control_derivatives, bar)
     context = Context(
-        layout, y, fault, numbers.ts, request.types.value[2], first_evals, method.name or "unnamed"
+        layout,
+        y,
+        fault,
+        numbers.ts,
+        request.types.value[2],
+        first_evals,
+        method.name or "unnamed",
+        is_implicit,
     )
     return assemble_solution(integrator, *ran, context)
 

@@ -26,19 +26,19 @@ def raise_from_inside(
 
     Earlier ones belong to rejected steps, and did no harm.
     """
-    calls: list[tuple[Any, PyTree]] = []
+    calls: list[tuple[PyTree, ...]] = []
 
-    def note(undefined: Any, t: Any, y: PyTree) -> None:
+    def note(undefined: Any, *point: PyTree) -> None:
         if undefined:
-            calls[:] = [(t, y)]
+            calls[:] = [point]
 
-    def watched(t: Array, y: PyTree, args: PyTree) -> PyTree:
-        slope = f(t, y, args)
-        undefined = _is_finite(y) & ~_is_finite(slope)
-        if_any(undefined, lambda: jax.debug.callback(note, undefined, t, y), lambda: None)
+    def watched(*inputs: PyTree) -> PyTree:
+        slope, point = f(*inputs), inputs[:-1]
+        undefined = _is_finite(point) & ~_is_finite(slope)
+        if_any(undefined, lambda: jax.debug.callback(note, undefined, *point), lambda: None)
         return slope
 
     jax.block_until_ready(solve(watched))
     jax.effects_barrier()
-    for t, y in jax.tree.map(jnp.asarray, calls):
-        f(t, y, args)
+    for point in jax.tree.map(jnp.asarray, calls):
+        f(*point, args)

@@ -24,6 +24,7 @@ from .events.decision import Action, Decision, Ends, EventState, SearchedStep, d
 from .events.handler import EventHandler, Hit
 from .knots import SMOOTH, Knots, Window
 from .saving import Saving, StepEnd, StepPolynomial
+from .settling import settled_after_jump, settled_at_start
 from .status import Status
 from .time_axis import Extent, Moment, Span, just_before
 
@@ -49,6 +50,8 @@ class Trial(NamedTuple):
     decision: Decision | None
     hit: Hit
     """The end of the step or its hit, before any reset."""
+    flaw: OptionalScalar
+    """The status if a constrained state is not consistent after a reset or a jump, or 0."""
 
 
 def _within(kind: Int[Array, ""], action: Action | None) -> Int[Array, ""]:
@@ -81,6 +84,15 @@ class Integrator(eqx.Module):
         return self.searches or (self.interpolates and self.saving.function is not None)
 
     @property
+    def state_jumps(self) -> bool:
+        """Whether a reset can change the state, or a jump of `f` its algebraic variables."""
+        return self.events.resets or self.settles_again
+
+    @property
+    def settles_again(self) -> bool:
+        return self.stepper.settler is not None and (self.events.resets or self.knots.kinds is not None)
+
+    @property
     def hits_move_steps(self) -> bool:
         """Whether a step can start at a hit, and so at a time that depends on the solution."""
         return any(event.reset is not None for event in self.events.conditions)
@@ -101,8 +113,12 @@ class Integrator(eqx.Module):
         They count as part of the loop, since a derivative in them alone would depend on the steps.
         """
         extent = self.controller.propose(self.window(control), control.progress, None)
+        state = state._replace(position=None if state.position is None else extent.start.high)
+        if (settler := self.stepper.settler) is not None:
+            y, first, _ = settled_at_start(settler, self.field, self.span, self.knots, state.y, state.first)
+            return state._replace(y=y, first=first)
         first = None if state.first is None else self.field(self.interval(control, extent).at(0.0), state.y)
-        return state._replace(first=first, position=None if state.position is None else extent.start.high)
+        return state._replace(first=first)
 
     def velocity(self, y: Ranks, slope: Slope) -> Ranks:
         """The derivative of the state in the position."""
@@ -168,6 +184,19 @@ class Integrator(eqx.Module):
         new = State(y, stepped.first, lost, None if state.position is None else hit.position)
         return new if action is None else select(action.repeats, state, new)
 
+    def _settled(
+        self, control: Control, extent: Extent, state: State, hit: Hit, action: Action | None, wanted: Any
+    ) -> tuple[State, OptionalScalar]:
+        """A constrained state, made consistent again if it or `f` has jumped; and the status of that."""
+        if (settler := self.stepper.settler) is None or not self.settles_again:
+            return state, None
+        fired, kind = None if action is None else action.fired, _within(self._kind(control, extent), action)
+        needed = wanted & (self.events.changes(fired, kind) | (kind != SMOOTH))
+        knot = self.controller.knot(control.progress) + (kind != SMOOTH).astype(jnp.int32)
+        step = Interval(self.span.time(hit.position), extent.size)
+        inside = (fired >= 0, hit.y) if self.hits_move_steps and fired is not None else None
+        return settled_after_jump(settler, self.field, self.knots, knot, step, state, needed, inside)
+
     def _located(self, action: Action, extent: Extent, coefficients: Ranks, end: Hit) -> Hit:
         def locate() -> Hit:
             return select(
@@ -212,15 +241,15 @@ class Integrator(eqx.Module):
             exact = jax.tree.map(with_gradient_of, decision.y, hit.y)
             hit = hit._replace(y=select(action.fired >= 0, exact, hit.y))
         new = self._interrupted(state, stepped, hit, action, kind)
-        return Advance(new, stepped.y, attempt.errors), Trial(
-            extent, attempt, error, coefficients, decision, hit
-        )
+        new, flaw = self._settled(control, extent, new, hit, action, attempt.converged)
+        trial = Trial(extent, attempt, error, coefficients, decision, hit, flaw)
+        return Advance(new, stepped.y, attempt.errors), trial
 
     def _until(self, extent: Extent, action: Action | None, reached: Moment) -> Float[Array, ""]:
         """The last position that the step gives values for. One of no length leaves them to the next."""
         extent, reached = lax.stop_gradient((extent, reached))
         until = reached.floor
-        if self.events.resets:
+        if self.state_jumps:
             until = jnp.where(extent.arrives, just_before(reached.high), until)
         if action is not None:
             resets = self.events.changes(action.fired, jnp.int32(SMOOTH))
@@ -286,9 +315,15 @@ class Integrator(eqx.Module):
         if control.halt is not None:
             undefined = needed & ~every(jnp.isfinite(x).all() for x in jax.tree.leaves(coefficients))
             control = control._replace(halt=jnp.where(undefined, int(Status.NON_FINITE), control.halt))
+        if trial.flaw is not None:
+            control = control._replace(
+                halt=jnp.where(outcome.accepted & (trial.flaw > 0), trial.flaw, control.halt)
+            )
         return control, self._output(extent, until, coefficients, trial.hit, y)
 
-    def _tracked(self, control: Control, knot: Array, y: Ranks, trial: Trial, outcome: Outcome) -> Control:
+    def _tracked(
+        self, control: Control, knot: Array, after: State, trial: Trial, outcome: Outcome
+    ) -> Control:
         """Take over what the search decided. After a reset, the conditions are looked at anew."""
         if trial.decision is None:
             return control
@@ -297,9 +332,12 @@ class Integrator(eqx.Module):
         changed = accepted & self.events.changes(state.action.fired, kind)
 
         def settle() -> EventState:
-            held, hit, new = lax.stop_gradient((self, trial.hit, y))
+            held, hit, (new, first, *_) = lax.stop_gradient((self, trial.hit, after))
             t, limits = held.span.time(hit.position), sliced(held.knots.limits, knot, 1)[0]
-            velocity = held.velocity(new, held.field(jnp.clip(t, *limits), new))
+            settler = held.stepper.settler
+            velocity = held.velocity(
+                new, settler.top(first) if settler else held.field(jnp.clip(t, *limits), new)
+            )
             return select(changed, held.events.settle(state, kind, held.span, t, hit.y, new, velocity), state)
 
         extra = jnp.where(
@@ -336,7 +374,7 @@ class Integrator(eqx.Module):
             held.knots, before.progress, extent, outcome, partial(self._adjust, trial)
         )
         control, output = self._observed(carry, advance.state.y, trial, outcome)
-        control = self._tracked(control, self.controller.knot(progress), advance.state.y, trial, outcome)
+        control = self._tracked(control, self.controller.knot(progress), advance.state, trial, outcome)
         control = self._remembered(control, trial, outcome)._replace(progress=progress)
         state, working = advance.state, outcome.live
         if control.live is None:
@@ -353,6 +391,8 @@ class Integrator(eqx.Module):
             live = live if control.halt is None else live & (control.halt == 0)
             control = control._replace(index=control.index + outcome.accepted.astype(jnp.int32), live=live)
             state = select(outcome.accepted, state, carry.state)
+        if control.top is not None and self.stepper.settler is not None:
+            control = control._replace(top=self.stepper.settler.top(state.first))
         if attempt.evals is not None:
             control = control._replace(evals=control.evals + jnp.where(working, attempt.evals, 0))
         return Carry(state, lax.stop_gradient(control), attempt.cache), output
@@ -375,4 +415,5 @@ class Integrator(eqx.Module):
         if action is not None and coefficients is not None:
             hit = self._located(action, extent, coefficients, hit)
         new = self._interrupted(state, stepped, hit, action, self._kind(before, extent))
+        new = self._settled(before, extent, new, hit, action, True)[0]
         return new, self._output(extent, jnp.zeros_like(extent.size), coefficients, hit, new.y)

@@ -28,7 +28,7 @@ from .integrator import Integrator
 from .program import Outputs
 from .saving import StepEnd, from_reals
 from .solution import DenseOutput, Solution
-from .status import Status, failed
+from .status import Status, failed, split_code
 
 
 class _End(NamedTuple):
@@ -112,7 +112,7 @@ def _last_velocity(integrator: Integrator, control: Control, end: _End, needed: 
     knot = jnp.clip(integrator.controller.knot(control.progress), 0, len(knots.limits) - 1)
     t = integrator.span.time(end.position)
     t = with_gradient_of(jnp.clip(t, *sliced(knots.limits, knot, 1)[0]), t)
-    slope = if_any(needed, lambda: integrator.field.guarded(t, y), lambda: top)
+    slope = control.top or if_any(needed, lambda: integrator.field.guarded(t, y), lambda: top)
     return jax.tree.map(lambda x: jnp.where(needed, x, 0), integrator.velocity(y, slope))
 
 
@@ -198,6 +198,7 @@ class Context(NamedTuple):
     """What the user's `save` returns, or `None`."""
     first_evals: int
     method: str
+    is_implicit: bool
 
 
 def assemble_solution(
@@ -208,6 +209,7 @@ def assemble_solution(
         outputs = _after_jumps(integrator.events, control.events.tracking, outputs)
     ending = integrator.controller.ending(integrator.knots, control.progress)
     status, refused = _status(integrator, control, outputs, ending.status, context.fault), context.fault > 0
+    status, culprits = split_code(status) if context.is_implicit else (status, None)
     position = jnp.where(
         status == Status.SUCCESS, span.end, lax.stop_gradient(jnp.where(refused, span.start, ending.position))
     )
@@ -226,7 +228,7 @@ def assemble_solution(
             else from_reals(values, context.saved_types)
         )
     if outputs.records.dense is not None:
-        needed = ~end.broken & ((position == span.start) | integrator.events.resets)
+        needed = ~end.broken & ((position == span.start) | integrator.state_jumps)
         velocity = _last_velocity(integrator, control, end, needed)
         dense = DenseOutput(outputs.records.dense, count, position, outputs.y, velocity, span, layout)
     hits = list(_hits(integrator, control, outputs.records.hits, end))
@@ -243,4 +245,6 @@ def assemble_solution(
         method=context.method,
         _dense=dense,
         next_step=lax.stop_gradient(ending.next_step),
+        _culprits=culprits,
+        _names=layout.names if context.is_implicit else (),
     )

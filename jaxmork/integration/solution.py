@@ -85,11 +85,13 @@ class Solution(eqx.Module):
     method: str = eqx.field(static=True)
     _dense: DenseOutput | None = eqx.field(repr=False)
     next_step: Float[Array, ""]
+    _culprits: Int[Array, ""] | None = eqx.field(default=None, repr=False)
+    _names: tuple[str, ...] = eqx.field(default=(), static=True, repr=False)
 
     @property
     def message(self) -> str:
         """The status in words, with the time and the remedy of a failure. For a batch, its first failure."""
-        return describe(self.status, self.t)
+        return describe(self.status, self.t, self._culprits, self._names)
 
     def __call__(self, t: Float[ArrayLike, " *times"]) -> PyTree:
         """The state at a time or an array of times, if the solve had `dense=True`.

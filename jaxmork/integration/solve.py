@@ -8,6 +8,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree, ScalarLike
 
+from ..problem.implicit import Implicit, rewrapped
+from ..state.algebraic import has_algebraic
 from ..stepping.arguments import freeze_state
 from ..stepping.implicit.solvers import StageSolver
 from ..tableau.arrays import positive_int
@@ -30,7 +32,7 @@ AnyEvent = Event | Schedule | Callable[[Array, PyTree, PyTree], Any]
 
 
 def solve(
-    f: Callable[[Array, PyTree, PyTree], PyTree],
+    f: Callable[[Array, PyTree, PyTree], PyTree] | Implicit,
     t_span: tuple[ScalarLike, ScalarLike],
     y0: PyTree,
     args: PyTree = None,
@@ -59,9 +61,11 @@ def solve(
     `vmap`, `grad`, `jvp`, `hessian` and `shard_map`. The dtype of `y0` decides the precision.
 
     Args:
-        f: `f(t, y, args)` returns the state's tree with each `Jet` replaced by its next derivative.
+        f: `f(t, y, args)` returns the state's tree with each `Jet` replaced by its next derivative, and
+            each `Algebraic` by what must be zero. Or an `Implicit` equation.
         t_span: `(t0, t1)`. Time may run backwards, and the span may be empty.
-        y0: Any PyTree. Each `Jet` in it is a variable of that order; any other array is of order 1.
+        y0: Any PyTree. Each `Jet` in it is a variable of that order, and each `Algebraic` one of order 0;
+            any other array is of order 1.
         args: Passed to `f`, to events and to `save`. Arrays and floats in it are traced.
         method: A method; or `"auto"` to choose one for a non-stiff problem, `"stiff"` for a stiff one.
         steps: `None` adapts. An int takes that many equal steps. An array is the mesh from `t0` to `t1`.
@@ -95,6 +99,7 @@ def solve(
         ValueError: An argument is malformed.
     """
     _check_arguments(f, t_span, method, save, ts)
+    method = "stiff" if isinstance(method, str) and has_algebraic(y0) else method
     count, mesh = split_steps(steps)
     fixed = _is_fixed(steps, step_size, first_step, max_step)
     saves_steps = isinstance(ts, str) and ts == "steps"
@@ -123,7 +128,7 @@ def solve(
         bool(control_derivatives),
     )
 
-    def attempt(f: Callable[..., PyTree]) -> Solution:
+    def attempt(f: Any) -> Solution:
         with compiling():
             request = traced_request(
                 f, y0, args, method, stage_solver, as_events(events), save, numbers, settings
@@ -135,7 +140,8 @@ def solve(
 
     solution = attempt(f)
     if is_hunting_nans() and not is_traced(solution) and int(solution.status) in UNDEFINED:
-        raise_from_inside(f, args, attempt)
+        inner = f.residual if isinstance(f, Implicit) else f
+        raise_from_inside(inner, args, lambda watched: attempt(rewrapped(f, lambda _: watched)))
     with compiling():
         return _raising(solution) if throw else solution
 
@@ -145,7 +151,7 @@ def _check_arguments(f: Any, t_span: Any, method: Any, save: Any, ts: Any) -> No
         raise ValueError(
             f'method must be "auto", "stiff" or a method such as jm.methods.Tsit5(), not "{method}".'
         )
-    if not callable(f):
+    if not (callable(f) or isinstance(f, Implicit)):
         raise TypeError(f"f must be a function f(t, y, args), but it is {f!r}.")
     if not hasattr(t_span, "__len__") or len(t_span) != 2:
         raise ValueError(
@@ -168,10 +174,10 @@ def _is_fixed(steps: Any, step_size: Any, first_step: Any, max_step: Any) -> boo
     return fixed
 
 
-def _run(request: Request, f: Callable[..., PyTree], args: PyTree) -> Solution:
+def _run(request: Request, f: Any, args: PyTree) -> Solution:
     if is_debugging() and not is_traced(request):
         with compiling(jit=False):
-            return run_request(request._replace(f=lambda t, y: f(t, y, args)))
+            return run_request(request._replace(f=rewrapped(f, lambda g: lambda *xs: g(*xs, args))))
     with compiling():
         return compiled_solve(request)
 
@@ -201,11 +207,14 @@ def _raising(solution: Solution) -> Solution:
     if status in BAD_INPUT:
         raise ValueError(advice(status, solution.t.dtype))
     if status > Status.EVENT:
-        raise SolveError(describe(status, jax.lax.stop_gradient(solution.t)))
+        raise SolveError(
+            describe(status, jax.lax.stop_gradient(solution.t), solution._culprits, solution._names)
+        )
     return solution
 
 
 @jax.jit
 def _raising_when_run(solution: Solution) -> Solution:
     """Make every output, and every derivative of one, wait for the check, so that XLA cannot drop it."""
-    return nan_where(failed(raise_when_run(solution.status, solution.t)), solution)
+    status = raise_when_run(solution.status, solution.t, solution._culprits, solution._names)
+    return nan_where(failed(status), solution)

@@ -1,7 +1,8 @@
 """How a solve ended, and how a failure is raised."""
 
 import enum
-from functools import partial
+from collections.abc import Callable
+from functools import cache, partial
 from typing import Any
 
 import jax
@@ -9,7 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from ..stepping.protocol import Flaw
 from ..tracing.control_flow import if_any
+
+_STATUSES, _VARIABLES = 64, 4096
 
 
 class SolveError(RuntimeError):
@@ -37,6 +41,9 @@ class Status(enum.IntEnum):
     BAD_SCHEDULE = 15
     BAD_METHOD = 16
     CONDITION_TOO_FAST = 17
+    INCONSISTENT = 18
+    SINGULAR = 19
+    NO_SOLUTION = 20
 
     @property
     def message(self) -> str:
@@ -96,6 +103,20 @@ _MESSAGES = {
         "An event's condition turns thousands of times within one step, so its hits cannot all be found. "
         "Take shorter steps; or, if it is only rounding noise round zero, give it a margin."
     ),
+    Status.INCONSISTENT: (
+        "The state at the start, or after a reset or a jump, is inconsistent: it violates a constraint or a "
+        "derivative of one by more than the tolerance. Only algebraic variables are solved for. Give values "
+        "and velocities that fit the constraints, or wrap a variable in jm.Algebraic if it is only a guess."
+    ),
+    Status.SINGULAR: (
+        "The system is singular: its equations do not determine the highest derivatives and the algebraic "
+        "variables. Remove a redundant constraint, or try another guess. A singular mass matrix needs "
+        'method="stiff" and index 1; for a higher index, write the constraints with jm.Algebraic.'
+    ),
+    Status.NO_SOLUTION: (
+        "Newton's iteration found no solution for the algebraic variables and the highest derivatives. Give "
+        "a better guess in jm.Algebraic, and check that the equations are finite and have a solution there."
+    ),
     Status.BAD_SCHEDULE: (
         "A schedule's times must be sorted in the direction from t0 to t1, and not NaN. Pad them with inf, "
         "at the end."
@@ -122,9 +143,33 @@ def failed(status: Int[Array, " *batch"]) -> Bool[Array, " *batch"]:
     return status > int(Status.EVENT)
 
 
-def describe(status: Any, t: Any) -> str:
+def flaw_code(flaw: Flaw) -> Int[Array, ""]:
+    """A status, or 0. Its higher digits hold the variables at fault, until `split_code` takes them off."""
+    causes = (Status.NON_FINITE, Status.SINGULAR, Status.NO_SOLUTION, Status.INCONSISTENT)
+    status = first_fault(dict(zip(causes, flaw[:4], strict=True)))
+    variable, constraint = (jnp.where(x + 1 < _VARIABLES, x + 1, 0) for x in flaw[4:])
+    culprits = variable + _VARIABLES * jnp.where(status == int(Status.INCONSISTENT), constraint, 0)
+    return jnp.where(status > int(Status.NON_FINITE), status + _STATUSES * culprits, status).astype(jnp.int32)
+
+
+def split_code(code: Int[Array, ""]) -> tuple[Int[Array, ""], Int[Array, ""]]:
+    """The status, and the variables at fault."""
+    return code % _STATUSES, code // _STATUSES
+
+
+def _blame(status: Status, culprits: int, names: tuple[str, ...]) -> str:
+    constraint, variable = divmod(culprits, _VARIABLES)
+    if not variable:
+        return ""
+    if status != Status.INCONSISTENT:
+        return f" The variable at fault is {names[variable - 1]}."
+    violated = f" to meet the constraint of {names[constraint - 1]}" if constraint else ""
+    return f" {names[variable - 1]} would have to change{violated}."
+
+
+def describe(status: Any, t: Any, culprits: Any = None, names: tuple[str, ...] = ()) -> str:
     """The message for the first failure in a batch, or for its first member if none failed."""
-    status, t = np.broadcast_arrays(status, t)
+    status, t, culprits = np.broadcast_arrays(status, t, 0 if culprits is None else culprits)
     bad = np.flatnonzero(status > Status.EVENT)
     first = bad[0] if len(bad) else 0
     code = Status(int(status.flat[first]))
@@ -135,22 +180,33 @@ def describe(status: Any, t: Any) -> str:
         if status.size > 1
         else ""
     )
-    return f"The solve failed at t = {t.flat[first]:.12g}{others}. {advice(code, t.dtype)}"
+    blame = _blame(code, int(culprits.flat[first]), names)
+    return f"The solve failed at t = {t.flat[first]:.12g}{others}.{blame} {advice(code, t.dtype)}"
 
 
-def _raise(status: np.ndarray, t: np.ndarray) -> np.ndarray:
+def _raise(
+    names: tuple[str, ...], status: np.ndarray, t: np.ndarray, culprits: np.ndarray | None
+) -> np.ndarray:
     if np.any(status > Status.EVENT):
-        raise SolveError(describe(status, t))
+        raise SolveError(describe(status, t, culprits, names))
     return status
 
 
-def raise_when_run(status: Int[Array, ""], t: Float[Array, ""]) -> Int[Array, ""]:
+@cache
+def _raiser(names: tuple[str, ...]) -> Callable[..., np.ndarray]:
+    """JAX tells callbacks apart by their identity."""
+    return partial(_raise, names)
+
+
+def raise_when_run(
+    status: Int[Array, ""], t: Float[Array, ""], culprits: Array | None, names: tuple[str, ...]
+) -> Int[Array, ""]:
     """`status`, from a computation that raises on a failure. It only runs if its result is used."""
     call = partial(
-        jax.pure_callback, _raise, jax.ShapeDtypeStruct((), jnp.int32), vmap_method="broadcast_all"
+        jax.pure_callback, _raiser(names), jax.ShapeDtypeStruct((), jnp.int32), vmap_method="broadcast_all"
     )
     t = jax.lax.stop_gradient(t)
-    return if_any(failed(status), lambda: call(status, t), lambda: status)
+    return if_any(failed(status), lambda: call(status, t, culprits), lambda: status)
 
 
 def first_fault(found: dict[Status, Any]) -> Int[Array, ""]:

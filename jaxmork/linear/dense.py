@@ -52,6 +52,17 @@ def solve_factorised(factors: Any, vector: Inexact[Array, " d"]) -> Inexact[Arra
     return lu_solve(factors, vector) if isinstance(factors, tuple) else apply(factors, vector)
 
 
+def factorise_scaled(matrix: Inexact[Array, "d d"]) -> Any:
+    """Factors for `solve_scaled`. Pivoting compares rows, so those in unrelated units are scaled first."""
+    largest = magnitude(matrix).max(axis=1)
+    scale = (1 / jnp.where(largest > 0, largest, 1)).astype(matrix.dtype)
+    return scale, factorise(scale[:, None] * matrix)
+
+
+def solve_scaled(factors: Any, vector: Inexact[Array, " d"]) -> Inexact[Array, " d"]:
+    return solve_factorised(factors[1], factors[0] * vector)
+
+
 def finite_or_zero(x: Array) -> Array:
     """Newton's iteration needs only an approximate Jacobian, so an undefined entry can count as zero."""
     return jnp.where(jnp.isfinite(x), x, 0)

@@ -7,7 +7,7 @@ one level are independent, and are padded to one size. Importing this file impor
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Bool, Int
 from scipy.sparse import csr_array
 
 from .dissection import Labels, depths, parts
@@ -78,10 +78,20 @@ def _padded(lists: csr_array) -> Int[np.ndarray, "rows longest"]:
     return table
 
 
-def _fronts(forest: _Forest, chosen: np.ndarray) -> _Fronts:
+def _fronts(forest: _Forest, chosen: np.ndarray, late: Bool[np.ndarray, " n"]) -> _Fronts:
     interior = _incidence(forest.part[chosen], forest.nodes[chosen], forest.boundary.shape)
     used = np.diff(interior.indptr) > 0
-    return _Fronts(_padded(interior[used]), _padded(forest.boundary[used]))
+    nodes = _padded(interior[used])
+    order = np.argsort(np.append(late, True)[nodes], axis=1, kind="stable")
+    return _Fronts(np.take_along_axis(nodes, order, axis=1), _padded(forest.boundary[used]))
+
+
+def _delayed(graph: csr_array, depth: Labels, late: Bool[np.ndarray, " n"]) -> Labels:
+    """The depths, with no late node eliminated before a neighbour."""
+    edges, delayed = graph[late].tocoo(), depth.copy()
+    others = ~late[edges.col]
+    np.minimum.at(delayed, np.flatnonzero(late)[edges.row[others]], depth[edges.col[others]])
+    return np.unique(delayed, return_inverse=True)[1]
 
 
 class _Addresses:
@@ -130,17 +140,24 @@ class _Addresses:
 
 
 def plan(
-    rows: Int[np.ndarray, " entries"], columns: Int[np.ndarray, " entries"], n: int
+    rows: Int[np.ndarray, " entries"],
+    columns: Int[np.ndarray, " entries"],
+    n: int,
+    late: Bool[np.ndarray, " n"] | None = None,
 ) -> Elimination | None:
-    """How to factorise `n×n` matrices with these entries, which include the diagonal. `None` for dense."""
+    """How to factorise `n×n` matrices with these entries, which include the diagonal. `None` for dense.
+
+    A `late` unknown has a zero there, and is eliminated after its neighbours.
+    """
     graph = _incidence(np.r_[rows, columns], np.r_[columns, rows], (n, n))
-    depth = depths(graph)
+    late = np.zeros(n, bool) if late is None else late
+    depth = _delayed(graph, depths(graph), late) if late.any() else depths(graph)
     forests = [_forest(graph, depth >= first) for first in range(depth.max() + 1)]
     total, ranges = _merged(forests, depth, work=_merged(forests, depth, work=0)[0])
     # A dense LU pivots freely and compiles faster, so it wins a close race.
     if total > 0.8 * _cost(1, n, 0):
         return None
-    fronts = [_fronts(forests[first], depth[forests[first].nodes] < end) for first, end in ranges]
+    fronts = [_fronts(forests[first], depth[forests[first].nodes] < end, late) for first, end in ranges]
     levels = [Level(len(interior), interior.shape[1], boundary.shape[1]) for interior, boundary in fronts]
     if (size := sum(level.entries + level.fronts * level.q**2 for level in levels)) > MOST_ENTRIES:
         raise ValueError(

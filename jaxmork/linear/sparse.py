@@ -64,7 +64,7 @@ class Elimination:
     slots: Int[np.ndarray, " n"]
     """Where each unknown is in the work vector."""
     unknowns: Int[np.ndarray, " slots"]
-    """The inverse of `slots`."""
+    """Which entry of a right-hand side each slot starts as."""
 
 
 class Front(NamedTuple):

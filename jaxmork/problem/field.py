@@ -41,6 +41,8 @@ class TracedFunction(eqx.Module):
     outputs: Any = eqx.field(static=True)
     read: tuple[tuple[bool, ...], ...] = eqx.field(static=True)
     _nonzeros: Static = eqx.field(static=True)
+    needs_time: bool = eqx.field(static=True, default=False)
+    """Whether a step takes its derivative in `t` even if no time moves, as for a moving constraint."""
 
     def __call__(self, t: Float[Array, ""], y: Ranks, *others: Array) -> Any:
         axes = varying_axes((t, y))
@@ -91,7 +93,7 @@ class TracedFunction(eqx.Module):
 
         def run(values: list[Array], t: Array, *rest: Array) -> list[Array]:
             held = [lax.stop_gradient(x) if flag else x for x, flag in zip(values, constants, strict=True)]
-            return inner(held, lax.stop_gradient(t) if time else t, *rest)
+            return inner(held, lax.stop_gradient(t) if time and not self.needs_time else t, *rest)
 
         inner = self.run
         return replace(self, run=jax.jit(run)) if primitives(self.jaxpr) & set(OPAQUE) else self

@@ -38,6 +38,27 @@ def traced_pattern(field: TracedFunction, y: Ranks) -> csr_array | None:
     )
 
 
+def patterns_by_rank(
+    field: TracedFunction, y: Ranks
+) -> tuple[list[csr_array], Bool[np.ndarray, " d"]] | None:
+    """The pattern of the Jacobian in each rank, and which entries read the time. `None` as above."""
+    starts, count = np.cumsum([0, *(column[0].size for column in y)]), max(map(len, y))
+    d, size = starts[-1], count * starts[-1] + 1
+
+    def value(shape: tuple[int, ...], start: int) -> Value:
+        return Value(shape, eye_array(np.prod(shape, dtype=int), size, k=start, dtype=bool).tocsr())
+
+    state = [
+        value(x.shape, k * d + at)
+        for column, at in zip(y, starts, strict=False)
+        for k, x in enumerate(column)
+    ]
+    inputs = [*map(_constant, field.constants, field.nonzeros), value((), size - 1), *state]
+    if (found := dependence(field.jaxpr, inputs, size)) is None:
+        return None
+    return [found[:, k * d : (k + 1) * d] for k in range(count)], found[:, -1:].toarray().ravel()
+
+
 def given_pattern(layout: Layout, rows: np.ndarray, columns: np.ndarray, size: int) -> csr_array:
     """A user's pattern, which follows the order of their tree and counts a complex entry once."""
     starts = np.cumsum([0, *(np.prod(variable.shape, dtype=int) for variable in layout.variables)])

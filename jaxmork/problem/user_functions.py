@@ -11,10 +11,11 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from ..state.layout import Layout
-from ..tracing.closures import Closure, trace_closure
+from ..tracing.closures import Closure, Zeros, trace_closure
 from ..tracing.derivatives import merge
 from ..tracing.sharding import is_on_mesh, vary, varying_axes
 from ..tracing.static import is_number
+from .implicit import Implicit, has_residual
 
 _NEEDS_VALUES = (
     jax.errors.TracerArrayConversionError,
@@ -55,23 +56,31 @@ class ProblemTracer(NamedTuple):
             return cls(layout, t, layout.to_state(ranks), args, axes)
         return cls(layout, jax.ShapeDtypeStruct((), layout.real), layout.types, args, axes)
 
+    def _top(self) -> PyTree:
+        """It stands for the type of the highest derivatives."""
+        if isinstance(self.t, jax.ShapeDtypeStruct):
+            return self.layout.slope_types
+        return self.layout.from_slope(tuple(column[0] for column in self.layout.to_ranks(self.state)))
+
     def __call__(
-        self, function: Callable[..., PyTree], what: str, *, indexed: bool = False, find_zeros: bool = False
+        self, function: Any, what: str, *, indexed: bool = False, zeros: Zeros = None
     ) -> tuple[Closure, PyTree]:
         """The function without `args`, and the shapes it returns. An `indexed` one takes an integer last."""
+        tops = [self._top()] if isinstance(function, Implicit) else []
+        function, what = (function.residual, "The residual") if tops else (function, what)
         leaves, tree = jax.tree.flatten((function, self.args))
         count = len(jax.tree.leaves(function))
         # The floats of a module may be settings that it branches on.
         mask = tuple(is_number(x, floats=i >= count) for i, x in enumerate(leaves))
 
-        def call(numbers: list[Any], t: Array, y: PyTree, *index: Array) -> PyTree:
+        def call(numbers: list[Any], t: Array, y: PyTree, *more: PyTree) -> PyTree:
             function, args = jax.tree.unflatten(tree, merge(leaves, mask, numbers))
-            return function(t, y, args, *index)
+            return function(t, y, *more, args) if tops else function(t, y, args, *more)
 
         numbers = vary(list(compress(leaves, mask)), self.axes)
         index = [vary(np.int32(0), self.axes)] * indexed
         try:
-            return trace_closure(call, numbers, self.t, self.state, *index, find_zeros=find_zeros)
+            return trace_closure(call, numbers, self.t, self.state, *tops, *index, zeros=zeros)
         except _NEEDS_VALUES as error:
             raise TypeError(
                 f"{what} needs the values of t, y or args, but it is compiled, so they are traced. Use "
@@ -79,19 +88,21 @@ class ProblemTracer(NamedTuple):
                 f"through jax.pure_callback. JAX says: {str(error).splitlines()[0]}"
             ) from error
         except TypeError:
-            _check_signature(function, what, ("t", "y", "args", "i")[: 3 + indexed])
+            _check_signature(function, what, ("t", "y", *["top"] * len(tops), "args", *["i"] * indexed))
             raise
 
 
 def trace_problem(
-    f: Callable[..., PyTree], state: PyTree, args: PyTree, axes: frozenset[Any], find_zeros: bool = False
-) -> tuple[Closure, ProblemTracer]:
+    f: Any, state: PyTree, args: PyTree, axes: frozenset[Any], stiff: bool = False
+) -> tuple[Closure | Implicit, ProblemTracer]:
     """Trace `f`. A real variable whose derivative is complex becomes complex."""
     layout = Layout.of(state)
+    # Any zero can change the index. Otherwise only a solver with matrices has a use for them.
+    zeros: Zeros = "all" if has_residual(f, layout) else "sparse" if stiff else None
     while True:
         tracer = ProblemTracer.of(layout, state, args, axes)
-        closure, returned = tracer(f, "f", find_zeros=find_zeros)
+        closure, returned = tracer(f, "f", zeros=zeros)
         found = layout.promoted(returned), axes | varying_axes(closure)
         if found == (layout, axes):
-            return closure, tracer
+            return Implicit(closure) if isinstance(f, Implicit) else closure, tracer
         layout, axes = found

@@ -65,16 +65,36 @@ class Layout:
         }
         return jax.tree.unflatten(self.state_tree, [found[i] for i in range(len(found))])
 
+    @property
+    def slope_types(self) -> PyTree:
+        """Likewise for what `f` returns."""
+        leaves = jax.tree.leaves(self.types)
+        return jax.tree.unflatten(self.slope_tree, [leaves[v.leaves[0]] for v in self.variables])
+
     @cached_property
     def _groups(self) -> list[_Group]:
         members: dict[Any, list[tuple[int, bool]]] = {}
         for v, variable in enumerate(self.variables):
             joined = prod(variable.shape) <= SMALL and not variable.is_sharded
             for imaginary in (False, True)[: 1 + variable.is_complex]:
-                members.setdefault(len(variable.leaves) if joined else (v, imaginary), []).append(
-                    (v, imaginary)
-                )
+                order = 0 if variable.is_algebraic else len(variable.leaves)
+                members.setdefault(order if joined else (v, imaginary), []).append((v, imaginary))
         return [_Group(tuple(parts), isinstance(key, int)) for key, parts in members.items()]
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """What a message calls each variable."""
+        return tuple(f"y0{variable.name}" for variable in self.variables)
+
+    @property
+    def algebraic_groups(self) -> tuple[bool, ...]:
+        return tuple(self.variables[group.parts[0][0]].is_algebraic for group in self._groups)
+
+    @property
+    def owners(self) -> np.ndarray:
+        """The variable that each entry of the groups belongs to."""
+        variables = [v for group in self._groups for v, _ in group.parts]
+        return np.repeat(variables, [prod(self.variables[v].shape) for v in variables])
 
     def _pack(self, group: _Group, values: Any) -> Array:
         parts = [self.cast((jnp.imag if imaginary else jnp.real)(values[v])) for v, imaginary in group.parts]

@@ -8,6 +8,7 @@ import numpy as np
 from jax.tree_util import keystr
 from jaxtyping import PyTree
 
+from .algebraic import Algebraic
 from .jet import Jet
 
 
@@ -20,23 +21,31 @@ class Variable(NamedTuple):
     shape: tuple[int, ...]
     is_complex: bool
     is_sharded: bool
+    is_algebraic: bool
 
 
-def _is_jet(node: Any) -> bool:
-    return isinstance(node, Jet)
+def _has_order(node: Any) -> bool:
+    return isinstance(node, Jet | Algebraic)
+
+
+def _entries(node: Any) -> tuple[Any, ...]:
+    return tuple(node) if isinstance(node, Jet) else (node.value if isinstance(node, Algebraic) else node,)
 
 
 def _columns(path: Any, node: Any) -> list[tuple[int, ...]]:
     """For each array of a Jet, its derivatives from the highest down."""
-    if not _is_jet(node):
-        return [(node,)]
-    where = f"y0{keystr(path)}"
-    if any(map(_is_jet, jax.tree.leaves(tuple(node), is_leaf=_is_jet))):
-        raise ValueError(f"{where} is a Jet that holds another Jet. Put the two side by side in a tuple.")
-    structures = [jax.tree.structure(entry) for entry in node]
+    where, entries = f"y0{keystr(path)}", _entries(node)
+    for inner in filter(_has_order, jax.tree.leaves(entries, is_leaf=_has_order)):
+        outer = "a Jet" if isinstance(node, Jet) else "an Algebraic"
+        article = "another" if type(inner) is type(node) else "a" if isinstance(inner, Jet) else "an"
+        raise ValueError(
+            f"{where} is {outer} that holds {article} {type(inner).__name__}. "
+            "Put the two side by side in a tuple."
+        )
+    structures = [jax.tree.structure(entry) for entry in entries]
     if len(set(structures)) > 1:
         raise ValueError(f"The entries of the Jet {where} must have one structure, but have {structures}.")
-    return list(zip(*(jax.tree.leaves(entry) for entry in node[::-1]), strict=True))
+    return list(zip(*(jax.tree.leaves(entry) for entry in entries[::-1]), strict=True))
 
 
 def find_variables(state: PyTree) -> tuple[tuple[Variable, ...], Any]:
@@ -48,19 +57,19 @@ def find_variables(state: PyTree) -> tuple[tuple[Variable, ...], Any]:
     if sum(np.size(leaf) for _, leaf in pairs) == 0:
         raise ValueError("y0 holds no numbers. Pass an array, a Jet, or a PyTree of them.")
     numbered = jax.tree.unflatten(tree, range(len(pairs)))
-    columns = [c for pair in jax.tree.leaves_with_path(numbered, is_leaf=_is_jet) for c in _columns(*pair)]
-    bare = jax.tree.map(lambda node: node[0] if _is_jet(node) else node, numbered, is_leaf=_is_jet)
+    nodes = jax.tree.leaves_with_path(numbered, is_leaf=_has_order)
+    columns = [(column, isinstance(pair[1], Algebraic)) for pair in nodes for column in _columns(*pair)]
+    bare = jax.tree.map(lambda node: _entries(node)[0], numbered, is_leaf=_has_order)
     named, slope_tree = jax.tree.flatten_with_path(bare)
     variables = []
-    for (path, _), column in zip(named, columns, strict=True):
+    for (path, _), (column, algebraic) in zip(named, columns, strict=True):
         arrays = [pairs[i][1] for i in column]
         if len(set(map(np.shape, arrays))) > 1:
             found = ", ".join(f"y0{keystr(pairs[i][0])} {np.shape(pairs[i][1])}" for i in column[::-1])
             raise ValueError(f"A variable and its derivatives must have one shape, but they have: {found}.")
         sharded = any(any(jax.typeof(x).sharding.spec) for x in arrays)
-        variables.append(
-            Variable(keystr(path), column, np.shape(arrays[0]), any(map(jnp.iscomplexobj, arrays)), sharded)
-        )
+        is_complex = any(map(jnp.iscomplexobj, arrays))
+        variables.append(Variable(keystr(path), column, np.shape(arrays[0]), is_complex, sharded, algebraic))
     return tuple(variables), slope_tree
 
 
@@ -100,6 +109,8 @@ def _mismatch(returned: PyTree, variables: tuple[Variable, ...], tree: Any) -> s
     wanted = jax.tree.unflatten(tree, [Shown(f"array{variable.shape}") for variable in variables])
     shown = jax.tree.map(lambda x: Shown(f"array{np.shape(x)}"), returned)
     found = f"f returned {shown!r}, but y0 calls for {wanted!r}. "
+    if any(variable.is_algebraic for variable in variables):
+        return found + "For each Jet return only its next derivative, and for each Algebraic a plain array."
     if any(len(variable.leaves) > 1 for variable in variables):
         return (
             found + "For each Jet return only its next derivative. A list in a Jet is a tree, not an array."

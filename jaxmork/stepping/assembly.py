@@ -6,6 +6,9 @@ from ..problem.field import TracedFunction
 from ..state.layout import Layout, Ranks
 from ..tableau.infinite import AnyMethod, at_length
 from .coefficients import check_reads, fit
+from .constrained.collocation import Nodes
+from .constrained.settler import ConstraintSettler
+from .constrained.stepper import ConstrainedStepper
 from .implicit.blocks import BlockStepper, default_solvers
 from .implicit.radau import RadauStepper
 from .implicit.solvers import Newton, Picard, StageSolver
@@ -35,10 +38,14 @@ def assemble(
     adaptive: bool = False,
     interpolates: bool = False,
     may_reuse: bool = False,
+    settler: ConstraintSettler | None = None,
 ) -> Assembled:
-    """`may_reuse` says that `f` is the same on both sides of every step's end."""
+    """`may_reuse` says that `f` is the same on both sides of every step's end.
+
+    With a `settler` the field is a residual, and the method is Radau IIA.
+    """
     method = at_length(given, layout.order)
-    reads, real = field.reads, layout.real
+    reads, real = field.reads if settler is None else frozenset(range(1, layout.order + 1)), layout.real
     check_reads(given, method, reads)
     checked = vetted(given, layout.order, reads, adaptive=adaptive) if adaptive or interpolates else None
     method, (order, _), known = checked or (method, (0, None), True)
@@ -49,6 +56,12 @@ def assemble(
         dense = design_interpolant(coupled.plan, reads, order, order_is_known=True, refine=not adaptive)
         interpolant = dense if interpolates else None
         newton = solver if isinstance(solver, Newton) else Newton()
+        if settler is not None:
+            parts = coupled, interpolant, True, newton, splitting, settler.storage, adaptive
+            nodes = Nodes(splitting.nodes, coupled.rows().main[0, : method.stages].astype(float))
+            return Assembled(
+                ConstrainedStepper(*parts, constraints=settler, nodes=nodes), method.stages * adaptive
+            )
         storage, reuses = choose_storage(newton, field, layout, y), adaptive and may_reuse
         stiff = RadauStepper(coupled, interpolant, reuses, newton, splitting, storage, adaptive)
         return Assembled(stiff, method.stages if adaptive else 0)

@@ -22,6 +22,9 @@ Cache = TypeVar("Cache")
 Work = TypeVar("Work")
 """What one attempt computed on the way, such as its stages. The loop only hands it back."""
 
+First = TypeVar("First", contravariant=True)
+"""What a constrained step needs to know of its start. It takes the place of the value of `f` there."""
+
 
 class Interval(NamedTuple):
     """A step of signed size `h` from `t`. Within it, `f` may only be called between `low` and `high`."""
@@ -45,7 +48,7 @@ class Attempt(NamedTuple, Generic[Work, Cache]):
 
     change: Ranks
     """The result less the start. A loop can add it with compensation."""
-    last: Slope | None
+    last: Slope | Any
     """`f` at the result, if the next step can start from it."""
     errors: tuple[Ranks, ...]
     """Estimates of the error, which must all be within tolerance. They are differentiable like `change`."""
@@ -54,6 +57,46 @@ class Attempt(NamedTuple, Generic[Work, Cache]):
     """The evaluations of `f` beyond `evals_per_attempt`, if their number varies."""
     work: Work
     cache: Cache
+
+
+class Flaw(NamedTuple):
+    """Why a state cannot be made consistent, if any flag is set. The first that is set is the cause."""
+
+    undefined: Bool[Array, ""]
+    singular: Bool[Array, ""]
+    unsolved: Bool[Array, ""]
+    violated: Bool[Array, ""]
+    variable: Int[Array, ""]
+    constraint: Int[Array, ""]
+    """The algebraic variable whose constraint is violated, or -1."""
+
+
+class Settled(NamedTuple):
+    y: Ranks
+    first: Any
+    flaw: Flaw
+
+
+class Settler(Protocol[First]):
+    """Makes the states of an implicit equation consistent. Its field is no `f`: only it can give a slope."""
+
+    def settle(
+        self,
+        field: TracedFunction,
+        t: Float[Array, ""],
+        h: Float[Array, ""],
+        y: Ranks,
+        first: First | None = None,
+        hit: tuple[Bool[Array, ""], Ranks] | None = None,
+    ) -> Settled:
+        """Solve for the algebraic variables. The others keep their values, and get consistent derivatives.
+
+        `h` is a typical length of time, and `first` a guess. `hit` says whether `y` was reset from an
+        interpolated state, and gives that.
+        """
+
+    def top(self, first: First) -> Slope:
+        """The highest derivatives."""
 
 
 class Stepper(Protocol[Memory, Cache, Work]):
@@ -66,6 +109,10 @@ class Stepper(Protocol[Memory, Cache, Work]):
     @property
     def reuses_last(self) -> bool:
         """Whether a step needs `first`, and gives `last`."""
+
+    @property
+    def settler(self) -> Settler[Any] | None:
+        """`None` unless the equation is implicit. A stepper that has one `reuses_last`."""
 
     @property
     def evals_per_attempt(self) -> int:

@@ -31,6 +31,10 @@ class RungeKutta(eqx.Module):
         return bool(self.coefficients.plan.implicit)
 
     @property
+    def settler(self) -> Any:
+        return None
+
+    @property
     def evals_per_attempt(self) -> int:
         plan = self.coefficients.plan
         explicit = len(plan.computed) - sum(map(len, plan.implicit)) - len(plan.starts)

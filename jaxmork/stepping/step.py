@@ -8,8 +8,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, PyTree, ScalarLike
 
-from ..problem.field import trace_field
+from ..problem.field import TracedFunction, trace_field
+from ..problem.implicit import Implicit, has_residual, trace_residual
 from ..problem.user_functions import trace_problem
+from ..state.layout import Layout, Ranks
 from ..state.vectors import all_finite
 from ..tableau.infinite import AnyMethod
 from ..tracing.modes import compiling
@@ -17,9 +19,11 @@ from ..tracing.sharding import vary, varying_axes
 from ..tracing.static import Static, bounded_jit, thaw
 from .arguments import freeze_method, freeze_solver, freeze_state
 from .assembly import assemble
+from .constrained.assembly import refuse_constraints, treat
 from .formula import StageFormula
 from .implicit.solvers import StageSolver
 from .protocol import Interval
+from .tolerance import Tolerance
 
 
 class Step(eqx.Module):
@@ -40,18 +44,31 @@ class Step(eqx.Module):
     num_evals: Int[Array, ""]
 
 
+def _ordinary(f: Any, layout: Layout, t: Array, h: Array, y: Ranks) -> tuple[TracedFunction, Array]:
+    """The field, solved for its top derivatives if need be, and whether that is singular."""
+    if not has_residual(f, layout):
+        return trace_field(f, layout, t, y), jnp.array(False)
+    residual = trace_residual(f, layout, t, y)
+    refuse_constraints(residual, layout, "jm.step", "Call jm.solve with steps=1.")
+    tolerance = Tolerance(
+        layout.spread(float(jnp.finfo(t.dtype).eps) ** 0.6, "rtol"), layout.spread(0.0, "atol")
+    )
+    field, _, flaw = treat(residual, "auto", None, layout, (t, t + h), y, tolerance)
+    return field, jnp.array(False) if flaw is None else flaw.singular
+
+
 @bounded_jit
 def _step(frozen: Any) -> Step:
     f, axes, others = frozen
     layout, t, state, h, method, solver = thaw(vary(others, axes.value))
     t, h, y = layout.scalar(t, "t"), layout.scalar(h, "h"), layout.to_ranks(state)
-    field = trace_field(f, layout, t, y)
+    field, singular = _ordinary(f, layout, t, h, y)
     stepper: Any = assemble(method, solver, field, layout, y).stepper
     interval = Interval(t, h)
     attempt = stepper.attempt(field, interval, y, None, stepper.init(field, t, y), None, None, None)
     formula, evaluations = StageFormula(stepper.coefficients, interval, y), stepper.evaluations(attempt)
     y1, stages = jax.tree.map(jnp.add, y, attempt.change), range(formula.result_row)
-    success = attempt.converged & all_finite(y1)
+    success = attempt.converged & all_finite(y1) & ~singular
     blank = jax.tree.map(lambda x: jnp.full_like(x, jnp.nan), y)
     values = [formula.value(j, evaluations) if j in evaluations else blank for j in stages]
     slopes = [evaluations.get(j, tuple(column[0] for column in blank)) for j in stages]
@@ -66,7 +83,7 @@ def _step(frozen: Any) -> Step:
 
 
 def step(
-    f: Callable[[Array, PyTree, PyTree], PyTree],
+    f: Callable[[Array, PyTree, PyTree], PyTree] | Implicit,
     t: ScalarLike,
     y: PyTree,
     h: ScalarLike,
@@ -78,7 +95,8 @@ def step(
     """Take one step of size `h` from the state `y` at time `t`.
 
     Args:
-        f: `f(t, y, args)` returns the state's tree with each `Jet` replaced by its next derivative.
+        f: `f(t, y, args)` returns the state's tree with each `Jet` replaced by its next derivative. Or an
+            `Implicit` equation without constraints.
         t: The time at the start of the step.
         y: The state.
         h: The step size. It may be negative.

@@ -24,6 +24,10 @@ class Tolerance(NamedTuple):
             jnp.minimum, [x.min(initial=jnp.inf) if x.ndim else x for x in jax.tree.leaves(self.rtol)]
         )
 
+    def positive(self) -> "Tolerance":
+        """For one whose `atol` may still be zero."""
+        return self._replace(atol=jax.tree.map(lambda x: x + jnp.finfo(x.dtype).tiny, self.atol))
+
     def scale(self, y0: Ranks, y1: Ranks) -> Ranks:
         return jax.tree.map(lambda rtol, atol, a, b: atol + rtol * jnp.maximum(abs(a), abs(b)), *self, y0, y1)
 

@@ -6,7 +6,7 @@ Nothing is guessed about what the function refers to: whatever changed shows in 
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +22,9 @@ from .views import View, Viewer
 
 LARGE = 2**20
 """From this many bytes on, comparing a NumPy array with its copy on the device beats copying it again."""
+
+Zeros = Literal["sparse", "all"] | None
+"""Which zeros are worth knowing: those of sparse matrices, all, or none."""
 
 _copies: OrderedDict[Hashable, Array] = OrderedDict()
 
@@ -86,11 +89,13 @@ def _known(constant: Any, any_size: bool) -> np.ndarray | None:
     return np.array(constant)
 
 
-def _nonzeros(constant: Any) -> np.ndarray | None:
-    if is_traced(constant) or constant.ndim < 2 or not jnp.issubdtype(constant.dtype, jnp.inexact):
+def _nonzeros(constant: Any, zeros: Zeros) -> np.ndarray | None:
+    if not zeros or is_traced(constant) or not jnp.issubdtype(constant.dtype, jnp.inexact):
         return None
     mask = np.asarray(constant) != 0
-    return mask if 2 * mask.sum() <= mask.size else None
+    if zeros == "all":
+        return None if mask.all() else mask
+    return mask if mask.ndim >= 2 and 2 * mask.sum() <= mask.size else None
 
 
 def _as_input(constant: Any) -> Any:
@@ -100,12 +105,12 @@ def _as_input(constant: Any) -> Any:
 
 
 def trace_closure(
-    function: Callable[..., PyTree], numbers: list[Any], *arguments: PyTree, find_zeros: bool = False
+    function: Callable[..., PyTree], numbers: list[Any], *arguments: PyTree, zeros: Zeros = None
 ) -> tuple[Closure, PyTree]:
     """`function(numbers, *arguments)` as a function of `arguments`, and the shapes of its outputs.
 
-    `numbers` are traced even if they are Python floats. With `find_zeros`, the zeros of the matrices that the
-    function closes over count as part of its code.
+    `numbers` are traced even if they are Python floats. The `zeros` of the arrays that the function closes
+    over count as part of its code.
     """
     # JAX remembers the trace of a function that it has seen, so this one must be new.
     closed, shapes = jax.make_jaxpr(lambda *xs: function(*xs), return_shape=True)(numbers, *arguments)
@@ -115,9 +120,9 @@ def trace_closure(
             "in any order. Make the value part of the state, or log it with jax.debug.callback."
         )
     closed_over = [x[...] if isinstance(x, jax.Ref) else x for x in closed.consts]
-    known = (*(_known(x, find_zeros) for x in closed_over), *[None] * len(numbers))
+    known = (*(_known(x, bool(zeros)) for x in closed_over), *[None] * len(numbers))
     others = [x for x, value in zip(closed_over, known, strict=False) if value is None]
-    nonzeros = (*(_nonzeros(x) if find_zeros else None for x in others), *[None] * len(numbers))
+    nonzeros = (*(_nonzeros(x, zeros) for x in others), *[None] * len(numbers))
     code = _Code(with_constants_as_inputs(closed.jaxpr), known, nonzeros, jax.tree.structure(shapes))
     key = (
         fingerprint(code.jaxpr),

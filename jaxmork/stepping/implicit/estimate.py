@@ -16,7 +16,7 @@ from .shifted import Shifted, Vector, by_rank
 from .splitting import Splitting
 
 
-def _filter(systems: Shifted, gamma_h: Float[Array, ""], error: Ranks) -> Ranks:
+def filtered(systems: Shifted, gamma_h: Float[Array, ""], error: Ranks) -> Ranks:
     """`(I − γhJ)⁻¹ error` for the first-order form, with one `d×d` solve."""
     order = max(map(len, error))
     vectors = {rank: by_rank(error, rank, 0) for rank in range(1, order + 1)}
@@ -81,7 +81,7 @@ class Estimator(NamedTuple):
 
         def damp(current: tuple[Array, tuple[Ranks, Ranks]]) -> tuple[Array, tuple[Ranks, Ranks]]:
             k, pair = current
-            return k + 1, select(k < passes, (pair[1], _filter(self.systems, self.gamma_h, pair[0])), pair)
+            return k + 1, select(k < passes, (pair[1], filtered(self.systems, self.gamma_h, pair[0])), pair)
 
         # Taking turns in a loop, they share one copy of the solve, which is slow to compile.
         errors = [

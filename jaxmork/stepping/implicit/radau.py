@@ -108,11 +108,17 @@ class RadauStepper(RungeKutta):
         anchor = memory.anchor and memory.anchor._replace(stale=jnp.array(True))
         return memory._replace(last=memory.last.forgotten(), anchor=anchor)
 
+    def _jacobians(self, field: TracedFunction, t: Array, y: Ranks) -> dict[int, Array]:
+        return shifted.jacobians(self.storage, field, t, y)
+
+    def _factorisations(self, matrices: dict[int, Array], h: Array) -> list[Factors]:
+        return shifted.factorisations(self.storage, matrices, self.splitting.eigenvalues, h)
+
     def _build(
         self, field: TracedFunction, t: Array, y: Ranks, h: Array
     ) -> tuple[dict[int, Array], list[Factors]]:
-        matrices = shifted.jacobians(self.storage, field, t, y)
-        return matrices, shifted.factorisations(self.storage, matrices, self.splitting.eigenvalues, h)
+        matrices = self._jacobians(field, t, y)
+        return matrices, self._factorisations(matrices, h)
 
     def blank_cache(self, field: TracedFunction, t: Array, y: Ranks) -> _Cache | None:
         if not self._keeps_matrices(y):
@@ -142,12 +148,10 @@ class RadauStepper(RungeKutta):
             return self._new_systems(field, t, y, h), anchor, None
         point = select(anchor.stale, _Anchor(t, y, anchor.version + 1, anchor.stale, jnp.array(True)), anchor)
         storage, outdated = self.storage, cache.version != point.version
-        matrices = if_any(
-            outdated, lambda: shifted.jacobians(storage, field, point.t, point.y), lambda: cache.matrices
-        )
+        matrices = if_any(outdated, lambda: self._jacobians(field, point.t, point.y), lambda: cache.matrices)
         factors, factored_h = if_any(
             outdated | (abs(h - cache.h) > 1e-3 * abs(h)),
-            lambda: (shifted.factorisations(storage, matrices, self.splitting.eigenvalues, h), h),
+            lambda: (self._factorisations(matrices, h), h),
             lambda: (cache.factors, cache.h),
         )
         renewed = _Cache(point.version, factored_h, matrices, factors)

@@ -28,6 +28,8 @@ class Shifted(NamedTuple):
 
     solves: list[Callable[[Array], Array]]
     product: Callable[[dict[int, Vector]], Vector]
+    bound: Any = None
+    """`Σ_N |J_N| |x[N]|`, if the matrices are at hand."""
 
 
 def by_rank(y: Ranks, rank: int, missing: float) -> Vector:
@@ -63,7 +65,7 @@ def jacobians(storage: Storage, field: TracedFunction, t: Array, y: Ranks) -> di
     }
 
 
-def _shift(eigenvalue: complex, h: Array, rank: int, x: Array) -> Array:
+def shift(eigenvalue: complex, h: Array, rank: int, x: Array) -> Array:
     """`(hλ)^N x`; real if both `λ` and `x` are."""
     power = eigenvalue**rank
     if eigenvalue.imag == 0:
@@ -76,17 +78,24 @@ def factorisations(
     storage: Storage, matrices: dict[int, Array], eigenvalues: tuple[complex, ...], h: Array
 ) -> list[Factors]:
     def system(eigenvalue: complex) -> Array:
-        coupling = total([_shift(eigenvalue, h, rank, matrix) for rank, matrix in matrices.items()])
+        coupling = total([shift(eigenvalue, h, rank, matrix) for rank, matrix in matrices.items()])
         return storage.identity(coupling) - coupling
 
     return [storage.factorise(system(eigenvalue)) for eigenvalue in eigenvalues]
+
+
+def magnitudes(storage: Storage, matrices: dict[int, Array], vectors: dict[int, Vector]) -> Vector:
+    """`Σ_N |J_N| |x[N]|`: about how large the terms of each equation are."""
+    return total([storage.apply(abs(matrix), abs(vectors[rank])) for rank, matrix in matrices.items()])
 
 
 def factorised(storage: Storage, matrices: dict[int, Array], factors: list[Factors]) -> Shifted:
     def product(vectors: dict[int, Vector]) -> Vector:
         return sum(storage.apply(matrices[rank], x) for rank, x in vectors.items() if rank in matrices)  # type: ignore[return-value]
 
-    return Shifted([partial(storage.solve, f) for f in factors], product)
+    return Shifted(
+        [partial(storage.solve, f) for f in factors], product, partial(magnitudes, storage, matrices)
+    )
 
 
 def matrix_free(
@@ -100,11 +109,11 @@ def matrix_free(
 
     def inverse(eigenvalue: complex) -> Callable[[Array], Array]:
         def operator(x: Array) -> Array:
-            shifted = {rank: _shift(eigenvalue, h, rank, x) for rank in origin}
+            shifted = {rank: shift(eigenvalue, h, rank, x) for rank in origin}
             if eigenvalue.imag == 0:
                 return x - product(shifted)
             return x - lax.complex(*(product(jax.tree.map(part, shifted)) for part in (jnp.real, jnp.imag)))
 
-        return lineax_solver(linear_solver, operator, _shift(eigenvalue, h, 1, origin[1]))
+        return lineax_solver(linear_solver, operator, shift(eigenvalue, h, 1, origin[1]))
 
     return Shifted([inverse(eigenvalue) for eigenvalue in eigenvalues], product)

@@ -8,7 +8,7 @@ shown to be right in every direction.
 from collections.abc import Callable
 from functools import partial, reduce
 from itertools import pairwise
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -53,6 +53,26 @@ class Start(NamedTuple):
         return StageFormula(*self).value(stage, {j: unravel(row, like) for j, row in enumerate(value)})
 
 
+class System(Protocol):
+    """The equations of the stages."""
+
+    @property
+    def splitting(self) -> Splitting: ...
+
+    @property
+    def residual(self) -> Callable[[Unknowns], Unknowns]: ...
+
+    def correction(self, residual: Unknowns) -> Unknowns: ...
+
+    def least(self, goal: Float[Array, ""]) -> Vector | None:
+        """A change of the unknowns that is allowed whatever the tolerance, of which `goal` is aimed at."""
+
+    def is_trustworthy(
+        self, value: Unknowns, residual: Unknowns, weight: Vector, asked: Bool[Array, ""]
+    ) -> Bool[Array, ""]:
+        """Whether small corrections mean a small error."""
+
+
 class NewtonSystem(NamedTuple):
     """The equation `block_map(x) = x`, which is held constant, and an approximate Jacobian for it."""
 
@@ -64,6 +84,17 @@ class NewtonSystem(NamedTuple):
 
     def correction(self, residual: Unknowns) -> Unknowns:
         return self.splitting.solve(self.systems, residual)
+
+    def residual(self, value: Unknowns) -> Unknowns:
+        return self.block_map(value) - value
+
+    def least(self, goal: Float[Array, ""]) -> None:
+        return None
+
+    def is_trustworthy(
+        self, value: Unknowns, residual: Unknowns, weight: Vector, asked: Bool[Array, ""]
+    ) -> Bool[Array, ""]:
+        return _is_trustworthy(self, value, residual, weight, asked)
 
 
 class _Iterate(NamedTuple):
@@ -90,7 +121,12 @@ def _power(x: Float[Array, ""], n: Int[Array, ""], limit: int) -> Float[Array, "
 
 
 def _iterate(
-    system: NewtonSystem, guess: Unknowns, weigh: Callable[[Unknowns], Vector], goal: Array, limit: int
+    system: System,
+    guess: Unknowns,
+    weigh: Callable[[Unknowns], Vector],
+    goal: Array,
+    limit: int,
+    insist: bool,
 ) -> _Iterate:
     """Iterate until the error left, judged from a rate that was measured in this step, is below `goal`."""
 
@@ -98,7 +134,7 @@ def _iterate(
         return ~(c.converged | c.hopeless)
 
     def body(c: _Iterate) -> _Iterate:
-        residual = system.block_map(c.value) - c.value
+        residual = system.residual(c.value)
         correction = system.correction(residual)
         value = c.value + correction
         weight = weigh(value)
@@ -110,7 +146,7 @@ def _iterate(
         converged = ((left <= goal) & (norm <= 1)) | (norm <= 0.1 * goal) | stalled
         remaining = limit - 1 - c.iterations
         # An entry that has only now left zero changes by all of its size, however well the iteration goes.
-        judged = (c.iterations > 0) & (weight > 1e-3 * c.weight).all()
+        judged = False if insist else (c.iterations > 0) & (weight > 1e-3 * c.weight).all()
         hopeless = (
             ~jnp.isfinite(norm)
             | (remaining <= 0)
@@ -187,19 +223,26 @@ def _finer(tolerance: Tolerance, y: Ranks, share: Float[Array, ""], goal: Float[
 
 
 def solve_to_tolerance(
-    system: NewtonSystem, guess: Unknowns, start: Start, tolerance: Tolerance, failures: Array, limit: int
+    system: System,
+    guess: Unknowns,
+    start: Start,
+    tolerance: Tolerance,
+    failures: Array,
+    limit: int,
+    insist: bool = False,
 ) -> Root:
-    """Iterate until well within the tolerance of the solve, or give up early in favour of a shorter step."""
+    """Iterate until well within tolerance. Unless told to `insist`, give up early for a shorter step."""
     rtol = jnp.where(tolerance.tightest > 0, tolerance.tightest, 1e-6)
     (t, h, *_), eps = start.interval, jnp.finfo(guess.dtype).eps
     rounding = 10 * eps / rtol
     goal = jnp.clip(
         10 * jnp.sqrt(rtol * jnp.sqrt(rtol)), jnp.minimum(rounding, 0.1), jnp.maximum(0.03, rounding)
     )
-    reach = abs(h) * max(map(abs, system.splitting.eigenvalues))
+    reach, least = abs(h) * max(map(abs, system.splitting.eigenvalues)), system.least(goal)
 
     def weigher(tolerance: Tolerance) -> Callable[[Unknowns], Vector]:
         allowed = _allowed(tolerance, start, reach)
+        allowed = allowed if least is None else jnp.maximum(allowed, least)
         # The second term gives a scale to an entry that starts at zero and has no atol.
         return lambda value: _weight(jnp.maximum(allowed, tolerance.tightest * abs(value[-1])))
 
@@ -207,8 +250,10 @@ def solve_to_tolerance(
     patient = (failures < 80) & (abs(h) > 100 * eps * abs(t))
     share = jnp.where(patient, SMALL_ENTRIES, jnp.ones_like(goal))
     fine = weigher(_finer(tolerance, start.y, share, goal))
-    end = _iterate(system, guess, fine, goal, min(system.splitting.patience, limit))
-    trusted = _is_trustworthy(system, end.value, end.residual, weigher(tolerance)(end.value), end.converged)
+    end = _iterate(
+        system, guess, fine, goal, limit if insist else min(system.splitting.patience, limit), insist
+    )
+    trusted = system.is_trustworthy(end.value, end.residual, weigher(tolerance)(end.value), end.converged)
     return Root(end.value, end.converged & trusted, end.iterations * len(guess), end.rate)
 
 
@@ -239,9 +284,9 @@ def solve_to_goal(system: NewtonSystem, guess: Unknowns, start: Start, solver: N
     def run(update: Callable[[Unknowns], Unknowns], value: Unknowns) -> Root:
         return iterate(update, value, goal, solver.max_iterations, restart=False)
 
-    root = run(lambda value: value + system.correction(system.block_map(value) - value), guess)
+    root = run(lambda value: value + system.correction(system.residual(value)), guess)
     value, weight = root.evaluations, _weight(goal.tolerance(root.evaluations).max(axis=0))
-    trusted = _is_trustworthy(system, value, system.block_map(value) - value, weight, root.converged)
+    trusted = system.is_trustworthy(value, system.residual(value), weight, root.converged)
     root = root._replace(converged=root.converged & trusted)
     if insist:
         root = second_try(root, partial(run, partial(_exact_update, system, goal)), jnp.zeros_like(guess))

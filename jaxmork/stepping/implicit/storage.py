@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -40,25 +40,42 @@ Factors = Any
 class Dense:
     """A matrix is a `d×d` array."""
 
+    scales_rows: bool = False
+
     def jacobian(self, function: Callable[[Vector], Vector], x: Vector) -> Float[Array, "d d"]:
         return jax.jacfwd(function)(x)
 
     def identity(self, like: Inexact[Array, "d d"]) -> Inexact[Array, "d d"]:
         return jnp.eye(len(like), dtype=like.dtype)
 
+    def places(self, d: int) -> tuple[np.ndarray, np.ndarray]:
+        """The row and the column of each entry of a matrix, up to broadcasting."""
+        return np.arange(d, dtype=np.int32)[:, None], np.arange(d, dtype=np.int32)[None]
+
+    pivots = identity
+
+    def to_pivots(self, x: Float[Array, "... d"]) -> Float[Array, "... d"]:
+        return x
+
     apply = staticmethod(dense.apply)
-    factorise = staticmethod(dense.factorise)
-    solve = staticmethod(dense.solve_factorised)
+
+    def factorise(self, matrix: Inexact[Array, "d d"]) -> Factors:
+        return (dense.factorise_scaled if self.scales_rows else dense.factorise)(matrix)
+
+    def solve(self, factors: Factors, vector: Vector) -> Vector:
+        return (dense.solve_scaled if self.scales_rows else dense.solve_factorised)(factors, vector)
 
 
 @dataclass(frozen=True, eq=False)
 class Sparse:
-    """A matrix is a vector of its entries at `rows` and `columns`, which include the diagonal."""
+    """A matrix is a vector of its entries at `rows` and `columns`, which include the pivots."""
 
     rows: Int[np.ndarray, " entries"]
     columns: Int[np.ndarray, " entries"]
     colouring: "Colouring"
     plan: sparse.Elimination
+    pivot_columns: Int[np.ndarray, " d"]
+    """The unknown that each row eliminates."""
 
     def jacobian(self, function: Callable[[Vector], Vector], x: Vector) -> Float[Array, " entries"]:
         def seeds(labels: Array, wanted: np.ndarray) -> Array:
@@ -74,6 +91,16 @@ class Sparse:
 
     def identity(self, like: Inexact[Array, " entries"]) -> Inexact[Array, " entries"]:
         return jnp.asarray(self.rows == self.columns).astype(like.dtype)
+
+    def places(self, d: int) -> tuple[np.ndarray, np.ndarray]:
+        return self.rows, self.columns
+
+    def pivots(self, like: Inexact[Array, " entries"]) -> Inexact[Array, " entries"]:
+        """The permutation matrix that can stand in for a singular one. `to_pivots` applies it."""
+        return jnp.asarray(self.pivot_columns[self.rows] == self.columns).astype(like.dtype)
+
+    def to_pivots(self, x: Float[Array, "... d"]) -> Float[Array, "... d"]:
+        return x if (np.diff(self.pivot_columns) > 0).all() else x[..., self.pivot_columns]
 
     def apply(self, matrix: Float[Array, " entries"], x: Vector) -> Vector:
         return sparse.add_at(jnp.zeros_like(x), self.rows, matrix * sparse.take(x, self.columns))
@@ -99,21 +126,27 @@ def _is_reversible(field: TracedFunction, y: Ranks) -> bool:
     return True
 
 
-def _sparse(pattern: "csr_array", field: TracedFunction, y: Ranks) -> Sparse | None:
-    from scipy.sparse import eye_array
+def _sparse(pattern: "csr_array", field: TracedFunction, y: Ranks, safe: "csr_array | None") -> Sparse | None:
+    """`safe` holds the entries that can serve as pivots, unless the diagonal can."""
+    from scipy.sparse import csr_array
 
     from ...linear.dissection import crowded
     from ...linear.fronts import plan
+    from ...linear.pivots import static_pivots
     from ...problem.sparsity import colour
 
     d = pattern.shape[0]
-    pattern = (pattern + eye_array(d, dtype=bool)).tocsr()
+    pivots, late = (np.arange(d), None) if safe is None else static_pivots(safe)
+    pattern = (pattern + csr_array((np.ones(d, bool), (np.arange(d), pivots)), (d, d))).tocsr()
     rows, columns = (index.astype(np.int32) for index in pattern.nonzero())
-    if len(rows) > d * d / 4 or (elimination := plan(rows, columns, d)) is None:
+    if len(rows) > d * d / 4 or (elimination := plan(pivots[rows], columns, d, late)) is None:
         return None
     dense_rows = crowded(np.diff(pattern.indptr))
     dense_rows &= dense_rows.any() and _is_reversible(field, y)
-    return Sparse(rows, columns, colour(pattern, dense_rows), elimination)
+    elimination = replace(
+        elimination, unknowns=np.append(np.argsort(pivots), d).astype(np.int32)[elimination.unknowns]
+    )
+    return Sparse(rows, columns, colour(pattern, dense_rows), elimination, pivots)
 
 
 def _pattern(solver: Newton, field: TracedFunction, layout: Layout, y: Ranks) -> "csr_array | None":
@@ -127,13 +160,26 @@ def _pattern(solver: Newton, field: TracedFunction, layout: Layout, y: Ranks) ->
     )
 
 
-def choose_storage(solver: Newton, field: TracedFunction, layout: Layout, y: Ranks) -> Storage:
-    """Sparse where that takes less work. The choice goes to the log."""
-    d = sum(column[0].size for column in y)
+def choose_storage(
+    solver: Newton,
+    field: TracedFunction,
+    layout: Layout,
+    y: Ranks,
+    patterns: tuple["csr_array | None", "csr_array | None"] | None = None,
+) -> Storage:
+    """Sparse where that takes less work. The choice goes to the log.
+
+    A residual comes with two `patterns`: its own, and that of the entries which can serve as pivots.
+    """
+    d, full = sum(column[0].size for column in y), Dense(scales_rows=patterns is not None)
     if solver.linear_solver is not None or (d < SMALLEST_SPARSE and solver.sparsity is None):
-        return Dense()
-    pattern = None if any(v.is_sharded for v in layout.variables) else _pattern(solver, field, layout, y)
-    found = None if pattern is None else _sparse(pattern, field, y)
+        return full
+    pattern, safe = patterns or (None, None)
+    if any(v.is_sharded for v in layout.variables):
+        pattern = None
+    elif patterns is None or solver.sparsity is not None:
+        pattern = _pattern(solver, field, layout, y)
+    found = None if pattern is None else _sparse(pattern, field, y, safe)
     if found is None:
         logger.log(
             logging.INFO if d < LARGE_DENSE else logging.WARNING,
@@ -141,7 +187,7 @@ def choose_storage(solver: Newton, field: TracedFunction, layout: Layout, y: Ran
             "matrices, or pass jm.Newton(sparsity=...). If not, try jm.Newton(linear_solver=...).",
             d,
         )
-        return Dense()
+        return full
     logger.info(
         "Sparse factorisation of %d unknowns: %d entries in %d colours and %d dense rows, %d in the factors.",
         d,

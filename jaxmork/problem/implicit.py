@@ -1,0 +1,83 @@
+"""An equation that is not solved for its highest derivatives."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+from ..state.layout import Layout, Ranks, Slope
+from ..tracing.closures import Closure
+from .field import TracedFunction, trace
+from .structure import Structure, analyse
+
+
+class Implicit(eqx.Module):
+    """The equation `residual(t, y, top, args) = 0`. It stands where `f` does.
+
+    Args:
+        residual: `top` holds the highest derivatives, shaped like what `f` would return, and so is the
+            residual. For an `Algebraic` variable, `top` holds its value.
+    """
+
+    residual: Callable[..., PyTree]
+
+    def __check_init__(self) -> None:
+        if not callable(self.residual):
+            raise TypeError(f"Implicit needs a function of (t, y, top, args), not {self.residual!r}.")
+
+
+def rewrapped(f: Any, wrap: Callable[[Any], Any]) -> Any:
+    """`wrap(f)`, or for an `Implicit` equation that of the wrapped residual."""
+    return Implicit(wrap(f.residual)) if isinstance(f, Implicit) else wrap(f)
+
+
+class Residual(NamedTuple):
+    """An implicit or constrained equation. Its `field` takes `extended` ranks, and is zero on a solution."""
+
+    field: TracedFunction
+    structure: Structure
+
+
+def has_residual(f: Any, layout: Layout) -> bool:
+    return isinstance(f, Implicit) or any(layout.algebraic_groups)
+
+
+def extended(y: Ranks, top: Slope) -> Ranks:
+    """The ranks with the highest derivatives in front, so that rank `N` is at index `N`.
+
+    An algebraic variable is held as one of order 1 whose derivative nothing reads.
+    """
+    return tuple((F, *column) for F, column in zip(top, y, strict=True))
+
+
+def zero_top(y: Ranks) -> Slope:
+    return tuple(jnp.zeros_like(column[0]) for column in y)
+
+
+def trace_residual(f: Any, layout: Layout, t: Float[Array, ""], y: Ranks) -> Residual:
+    """`f` is a function of `(t, y)`, or an `Implicit` of one of `(t, y, top)`."""
+    algebraic = layout.algebraic_groups
+
+    def residual(t: Array, columns: Ranks) -> Slope:
+        state = layout.to_state(tuple(column[1:] for column in columns))
+        top = tuple(column[flag] for column, flag in zip(columns, algebraic, strict=True))
+        if isinstance(f, Implicit):
+            return layout.to_slope(f.residual(t, state, layout.from_slope(top)))
+        values = layout.to_slope(f(t, state))
+        return tuple(F if flag else F - x for F, x, flag in zip(values, top, algebraic, strict=True))
+
+    function, columns = f.residual if isinstance(f, Implicit) else f, extended(y, zero_top(y))
+    if isinstance(function, Closure):
+        field = trace(residual, t, columns, source=function)
+    else:
+        # With `jit` disabled the Python function itself is called, on values that a debugger can show.
+        tree = jax.tree.structure(columns)
+        field = replace(
+            trace(residual, t, columns), run=lambda _, t, *xs: list(residual(t, jax.tree.unflatten(tree, xs)))
+        )
+    structure = analyse(field, layout, columns, given_mass=isinstance(f, Implicit))
+    return Residual(replace(field, needs_time=structure.timed), structure)

@@ -1,0 +1,163 @@
+"""The index of an equation, from which derivative of which variable each of its entries reads.
+
+This is Pryce's signature method (A simple structural analysis method for DAEs, BIT 41, 2001). Entries are
+those of `ravel(slope)`. SciPy is imported on first use.
+"""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from jaxtyping import Bool, Int
+
+from ..state.layout import Layout, Ranks
+from ..tracing.degrees import is_affine
+from .field import TracedFunction
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+HIGHEST_INDEX = 3
+
+Counts = Int[np.ndarray, " d"]
+Flags = Bool[np.ndarray, " d"]
+
+
+@dataclass(frozen=True, eq=False)
+class Structure:
+    """Differentiating each equation so often gives a square system for the `leading` derivatives."""
+
+    variables: Counts
+    """The variable that each entry belongs to."""
+    orders: Counts
+    """The number of ranks that it is held with: 1 for an algebraic entry."""
+    algebraic: Flags
+    differentiations: Counts
+    leading: Counts
+    """The rank of its leading derivative: 0 for the top one, and negative for those beyond."""
+    rough: Flags
+    """Whether it is algebraic and of an index above 1, so that a step finds it with a loss of order."""
+    pattern: "csr_array | None"
+    """The union over the ranks of the Jacobians' patterns. `None` if it is far from sparse."""
+    leading_pattern: "csr_array | None"
+    """That of the square system."""
+    timed: bool
+    """Whether an equation that is differentiated reads the time."""
+    affine: bool
+    """Whether the equations are affine in the top derivatives."""
+    given_mass: bool
+    """Whether the factor of the top derivatives is the user's, and so may be singular."""
+
+    @property
+    def depth(self) -> int:
+        return int(self.differentiations.max())
+
+    @property
+    def constrained(self) -> Flags:
+        """The entries that keep the equation from being solved for its top derivatives."""
+        return self.algebraic | (self.leading != 0) | (self.differentiations > 0)
+
+
+def _longest_paths(sources: Counts, targets: Counts, weights: Counts, start: Counts) -> Counts:
+    """The least `x ≥ start` with `x[target] ≥ x[source] + weight` on each edge. Sources are sorted."""
+    ends, x, changed = (
+        np.searchsorted(sources, np.arange(len(start) + 1)),
+        start.copy(),
+        np.arange(len(start)),
+    )
+    while len(changed):
+        counts = ends[changed + 1] - ends[changed]
+        edges = np.repeat(ends[changed] - np.cumsum(counts) + counts, counts) + np.arange(counts.sum())
+        offers = x[sources[edges]] + weights[edges]
+        better = offers > x[targets[edges]]
+        np.maximum.at(x, targets[edges[better]], offers[better])
+        changed = np.unique(targets[edges[better]])
+    return x
+
+
+def _transversal(ranks: "csr_array", natural: Counts, names: list[str]) -> Counts:
+    """For each equation a variable of its own, read at as high a derivative as can be.
+
+    `ranks` holds one more than the lowest rank that is read. `natural` is the rank of each unknown.
+    """
+    from scipy.sparse.csgraph import maximum_bipartite_matching, min_weight_full_bipartite_matching
+
+    best = ranks.copy()
+    best.data = (best.data - 1 == natural[best.indices]).astype(float)
+    best.eliminate_zeros()
+    if (found := maximum_bipartite_matching(best, "column")).min() >= 0:
+        return found
+    if (found := maximum_bipartite_matching(ranks, "column")).min() < 0:
+        spare, free = int(np.argmin(found)), int(np.setdiff1d(np.arange(len(found)), found)[0])
+        raise ValueError(
+            f"The system is singular: no equation is left to determine {names[free]}, and the entry for "
+            f"{names[spare]} has no unknown left to determine. Every variable must be read by an equation of "
+            "its own. Check for an unused variable, or a constraint that is given twice."
+        )
+    return min_weight_full_bipartite_matching(ranks.astype(float))[1]
+
+
+def _offsets(
+    ranks: "csr_array", orders: Counts, algebraic: Flags, names: list[str]
+) -> tuple[Counts, Counts, Flags]:
+    """The `differentiations`, `leading` and `rough` of a `Structure`."""
+    own, entries = _transversal(ranks, algebraic.astype(int), names), ranks.tocoo()
+    rows, columns = entries.row, entries.col
+    read = orders[columns] - (entries.data - 1)
+    own_read = np.zeros_like(orders)
+    own_read[rows[columns == own[rows]]] = read[columns == own[rows]]
+    gaps = read - own_read[rows]
+    # Every rank of the state counts as known, even if nothing reads it, so that each is checked.
+    order, start = np.argsort(own[rows], kind="stable"), orders - 1
+    np.maximum.at(start, columns, read)
+    highest = _longest_paths(own[rows][order], columns[order], gaps[order], start)
+    # An error in the equations reaches a variable multiplied by the step to the power of minus this.
+    order, start = np.argsort(columns, kind="stable"), np.zeros_like(orders)
+    start[own] = -own_read
+    growth = _longest_paths(columns[order], own[rows][order], gaps[order], start)
+    return highest[own] - own_read, orders - highest, algebraic & (growth > 0)
+
+
+def _lowest_ranks(patterns: list["csr_array"]) -> "csr_array":
+    """For each entry of their union, one more than the first pattern that has it."""
+    found = patterns[0].astype(int) * len(patterns)
+    for rank, pattern in enumerate(patterns[1:], 1):
+        found = found.maximum(pattern.astype(int) * (len(patterns) - rank))
+    found = found.tocsr()
+    found.eliminate_zeros()
+    found.data = len(patterns) + 1 - found.data
+    return found
+
+
+def _refuse_high_index(differentiations: Counts, names: list[str]) -> None:
+    if (depth := differentiations.max()) >= HIGHEST_INDEX:
+        raise ValueError(
+            f"The system has index {depth + 1}, and {HIGHEST_INDEX} is the most that can be solved: the "
+            f"entry for {names[np.argmax(differentiations)]} must be differentiated {depth} times before it "
+            "determines its unknown. Replace that constraint by its derivative in time."
+        )
+
+
+def analyse(field: TracedFunction, layout: Layout, columns: Ranks, given_mass: bool) -> Structure:
+    """`field` is a residual on the extended ranks `columns`."""
+    from .sparsity import patterns_by_rank
+
+    variables = layout.owners
+    orders = np.array([len(v.leaves) for v in layout.variables])[variables]
+    algebraic = np.array([v.is_algebraic for v in layout.variables])[variables]
+    tops = [False] * (len(field.constants) + 1) + [k == 0 for column in columns for k in range(len(column))]
+    common: Any = {"affine": is_affine(field.jaxpr, tops), "given_mass": given_mass}
+    if (found := patterns_by_rank(field, columns)) is None:
+        none, leading = np.zeros_like(orders), algebraic.astype(int)
+        return Structure(variables, orders, algebraic, none, leading, none > 0, None, None, False, **common)
+    (patterns, reads_time), names = found, np.array(layout.names, object)[variables].tolist()
+    ranks = _lowest_ranks(patterns)
+    differentiations, leading, rough = _offsets(ranks, orders, algebraic, names)
+    _refuse_high_index(differentiations, names)
+    square, (rows, entries) = ranks.copy(), ranks.nonzero()
+    square.data = ranks.data - 1 == leading[entries] + differentiations[rows]
+    square.eliminate_zeros()
+    timed = bool((reads_time & (differentiations > 0)).any())
+    return Structure(
+        variables, orders, algebraic, differentiations, leading, rough, ranks > 0, square, timed, **common
+    )

@@ -1,0 +1,1 @@
+"""Implicit and constrained equations: consistent states, and the steps between them."""

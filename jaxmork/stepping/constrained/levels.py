@@ -1,0 +1,141 @@
+"""The equations of a consistent state: the constraints, and all that they imply when differentiated.
+
+They come in *levels*. Level `l` holds the equations that are `l` differentiations short of the square system,
+and its unknowns are corrections to the derivatives `l` below the leading ones. A level reads only those above
+it, and every level has the square system as its Jacobian. Where a level has fewer equations than unknowns,
+the other rows of that system fix the direction of the correction: in mechanics, that of an impulse.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ...problem.field import TracedFunction
+from ...problem.structure import Structure
+from ...state.layout import Ranks, Slope
+from ...state.vectors import ravel, unravel
+from ...tracing.arrays import stack
+from ...tracing.sharding import vary, varying_axes
+from ..implicit.shifted import Vector, by_rank
+from ..implicit.storage import Storage
+
+Table = dict[int, Vector]
+"""Every entry at each rank. Rank 0 is the top derivative, and negative ranks are those beyond it."""
+
+Corrections = Float[Array, "levels d"]
+
+
+def table_of(y: Ranks, top: Slope, depth: int) -> Table:
+    ranks = {rank: by_rank(y, rank, 0) for rank in range(1, max(map(len, y)) + 1)}
+    return dict.fromkeys(range(-depth, 0), jnp.zeros_like(ranks[1])) | {0: ravel(top)} | ranks
+
+
+def columns_of(table: Table, like: Ranks, first: int = 0) -> Ranks:
+    """The extended ranks, or from `first=1` on the state."""
+    tops = tuple(column[0] for column in like)
+    ranks = {rank: unravel(x, tops) for rank, x in table.items() if rank >= first}
+    return tuple(tuple(ranks[n][g] for n in range(first, len(column) + 1)) for g, column in enumerate(like))
+
+
+def rates(table: Table) -> Table:
+    """The derivative of each rank in time."""
+    return {rank: table.get(rank - 1, jnp.zeros_like(x)) for rank, x in table.items()}
+
+
+def _add_where(mask: np.ndarray, x: Vector, change: Vector) -> Vector:
+    return x if not mask.any() else x + (change if mask.all() else jnp.where(mask, change, 0))
+
+
+class Levels(NamedTuple):
+    structure: Structure
+    storage: Storage
+    field: TracedFunction
+    like: Ranks
+    lag: Vector | None
+    """For a mass matrix that may be singular. Level 1 is then an implicit Euler step of this length.
+
+    Level 0 takes that step again, with the slope just found taken off. What is left moves the state onto
+    the constraints.
+    """
+
+    @property
+    def number(self) -> int:
+        return self.structure.depth + 1 if self.lag is None else 2
+
+    def ranks(self, level: int) -> np.ndarray:
+        """The rank that a level corrects, for each entry. Beyond the entry's order it corrects none."""
+        return self.structure.leading + (level if self.lag is None else 0)
+
+    def unknowns(self, table: Table) -> Corrections:
+        """The entries of the table that each level corrects."""
+
+        def row(ranks: np.ndarray) -> Vector:
+            found = jnp.zeros_like(table[0])
+            for rank, x in table.items():
+                found = _add_where((ranks == rank) & (rank <= self.structure.orders), found, x)
+            return found
+
+        return stack([row(self.ranks(level)) for level in range(self.number)])
+
+    def _moved(self, table: Table, level: int, change: Vector) -> Table:
+        ranks, orders = self.ranks(level), self.structure.orders
+        return {n: _add_where((ranks == n) & (n <= orders), x, change) for n, x in table.items()}
+
+    def _lagged(self, table: Table, change: Vector, step: Vector) -> Table:
+        moved = self._moved(table, 0, change)
+        return moved | {1: moved[1] + self.lag * step}  # type: ignore[operator]
+
+    def corrected(self, table: Table, u: Corrections) -> Table:
+        if self.lag is not None:
+            return self._lagged(table, u[1] + jnp.where(self.structure.leading == 0, -u[0], u[0]), u[0])
+        for level in range(self.number):
+            table = self._moved(table, level, u[level])
+        return table
+
+    def point(self, table: Table, u: Corrections) -> Table:
+        """Where the Jacobian is to be taken."""
+        return self.corrected(table, u) if self.lag is None else self._lagged(table, u[1], u[1])
+
+    def _derivatives(self, t: Float[Array, ""], table: Table) -> list[Slope]:
+        """The residual and its derivatives in time."""
+
+        def longer(function: Callable[[Array, Table], list[Slope]]) -> Callable[[Array, Table], list[Slope]]:
+            def both(time: Array, table: Table) -> list[Slope]:
+                tangents = vary((jnp.ones_like(time), rates(table)), varying_axes(table))
+                values, slopes = jax.jvp(function, (time, table), tangents)
+                return [*values, slopes[-1]]
+
+            return both
+
+        def residual(time: Array, table: Table) -> list[Slope]:
+            return [self.field(time if self.structure.timed else t, columns_of(table, self.like))]
+
+        function: Callable[[Array, Table], list[Slope]] = residual
+        for _ in range(self.structure.depth):
+            function = longer(function)
+        return function(t, table)
+
+    def _chosen(self, derivatives: list[Slope], level: int, otherwise: Vector) -> Vector:
+        """Each equation's derivative for this level. Group by group, so that no other is ever computed."""
+        ends = np.cumsum([x.size for x in derivatives[0]])[:-1]
+        wanted = np.split(self.structure.differentiations - level, ends)
+        parts = []
+        for g, part in enumerate(unravel(otherwise, derivatives[0])):
+            for k in np.unique(wanted[g][wanted[g] >= 0]):
+                mask = (wanted[g] == k).reshape(part.shape)
+                part = derivatives[k][g] if mask.all() else jnp.where(mask, derivatives[k][g], part)
+            parts.append(part)
+        return ravel(tuple(parts))
+
+    def equations(self, matrix: Array, t: Float[Array, ""], table: Table, u: Corrections) -> Corrections:
+        """Zero if `u` makes the table consistent. `matrix` is the square system."""
+        if self.lag is not None:
+            tables = jax.vmap(lambda *x: self._lagged(table, *x))(stack([u[0] + u[1], u[1]]), u)
+            return jax.vmap(lambda table: ravel(self.field(t, columns_of(table, self.like))))(tables)
+        derivatives = self._derivatives(t, self.corrected(table, u))
+        others = [u[0], *(self.storage.apply(matrix, row) for row in u[1:])]
+        return stack([self._chosen(derivatives, level, row) for level, row in enumerate(others)])

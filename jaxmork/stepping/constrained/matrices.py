@@ -1,0 +1,117 @@
+"""The Jacobians of a residual, the square system that they hold, and whether that is regular."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from ...problem.field import TracedFunction
+from ...problem.structure import Structure
+from ...state.layout import Ranks
+from ...state.vectors import scatter_like
+from ...tracing.arrays import total
+from ..implicit import shifted
+from ..implicit.shifted import Vector
+from ..implicit.storage import Factors, Storage
+
+Matrices = dict[int, Array]
+"""The Jacobian in each rank that is read. Rank 0 is the top derivative."""
+
+
+def jacobians(storage: Storage, field: TracedFunction, t: Array, columns: Ranks) -> Matrices:
+    return {rank - 1: matrix for rank, matrix in shifted.jacobians(storage, field, t, columns).items()}
+
+
+def leading_matrix(storage: Storage, structure: Structure, matrices: Matrices, below: int = 0) -> Array:
+    """The Jacobian of the differentiated equations in the leading derivatives, or in those so far `below`.
+
+    Differentiating an equation does not change its derivative in the highest derivatives that it reads.
+    """
+    rows, columns = storage.places(len(structure.orders))
+    ranks = (structure.leading[columns] + structure.differentiations[rows] + below).astype(np.int8)
+    parts = [
+        x if (ranks == rank).all() else jnp.where(ranks == rank, x, 0)
+        for rank, x in matrices.items()
+        if (ranks == rank).any()
+    ]
+    return total(parts) if parts else jnp.zeros_like(next(iter(matrices.values())))
+
+
+def signs_like(x: Array) -> Array:
+    """Fixed numbers between 1/2 and 1 in size, with no pattern."""
+    noise = scatter_like(x)
+    return (jnp.sign(noise) + noise) / 2
+
+
+class Verdict(NamedTuple):
+    singular: Bool[Array, ""]
+    entry: Int[Array, ""]
+    """If so, one that the system leaves open."""
+    response: Vector
+    """The solution for a right-hand side of the size of each row."""
+
+
+def judge(storage: Storage, matrix: Array, like: Vector) -> Verdict:
+    """A matrix is singular if rounding its entries changes a solution much, at any scale of its rows."""
+    eps = jnp.finfo(like.dtype).eps
+    # This turns an exact zero pivot into a tiny one, so that the solution shows the open direction.
+    factors = storage.factorise(matrix * (1 + 2 * eps * signs_like(matrix)))
+
+    def respond(x: Vector, _: None) -> tuple[Vector, Vector]:
+        return (found := storage.solve(factors, signs_like(x) * storage.apply(abs(matrix), abs(x)))), found
+
+    first, second = jnp.unstack(lax.scan(respond, jnp.ones_like(like), length=2)[1])
+    empty = storage.apply(abs(matrix), jnp.ones_like(like)) == 0
+    entry = jnp.argmax(jnp.where(empty.any(), empty, jnp.nan_to_num(abs(first))))
+    return Verdict(~(eps**0.75 * abs(second).max() < abs(first).max()), entry.astype(jnp.int32), first)
+
+
+def _column_sums(storage: Storage, matrix: Array, weights: Vector) -> Vector:
+    return jax.linear_transpose(lambda x: storage.apply(abs(matrix), x), weights)(weights)[0]
+
+
+def with_lag(storage: Storage, structure: Structure, matrices: Matrices, lag: Vector | None) -> Array:
+    """The square system, if each top derivative also moves its rank 1 by `lag` times itself."""
+    matrix = leading_matrix(storage, structure, matrices)
+    if lag is None:
+        return matrix
+    return matrix + leading_matrix(storage, structure, matrices, 1) * lag[storage.places(len(lag))[1]]
+
+
+def choose_lag(
+    storage: Storage, structure: Structure, matrices: Matrices, like: Vector
+) -> tuple[Vector, Any]:
+    """A very short implicit Euler step for each entry if the mass matrix is singular, and else zero.
+
+    Such a step is regular at index 1. At a higher index, which only the numbers show, the state's response
+    grows as the step shrinks. The second result says so.
+    """
+    mass, below = (leading_matrix(storage, structure, matrices, k) for k in (0, 1))
+    rows = storage.apply(abs(mass) + abs(below), jnp.ones_like(like))
+    inertia, force = (_column_sums(storage, x, 1 / jnp.where(rows > 0, rows, 1)) for x in (mass, below))
+    lag = jnp.where(inertia > 0, jnp.finfo(like.dtype).eps ** 0.5 * inertia / force, 1)
+    lag = jnp.where((force > 0) & (structure.leading == 0), lag, 0)
+
+    def trial(share: Float[Array, ""]) -> tuple[Array, Array]:
+        verdict = judge(storage, with_lag(storage, structure, matrices, share * lag), like)
+        moves = jnp.where(structure.leading == 0, share * lag, 1) * verdict.response
+        return verdict.singular, abs(moves).max()
+
+    singular, sizes = lax.map(trial, np.array([0, 1, 16], like.dtype))
+    return jnp.where(singular[0], lag, 0), singular[0] & ~(sizes[1] < 4 * sizes[2])
+
+
+class Square(NamedTuple):
+    """The square system at one point."""
+
+    matrices: Matrices
+    matrix: Array
+    factors: Factors
+
+    @classmethod
+    def of(cls, storage: Storage, structure: Structure, matrices: Matrices, lag: Vector | None) -> "Square":
+        matrix = with_lag(storage, structure, matrices, lag)
+        return cls(matrices, matrix, storage.factorise(matrix))

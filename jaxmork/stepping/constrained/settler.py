@@ -1,0 +1,161 @@
+"""Consistent states: at the start, and after the state or `f` has jumped."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from ...linear.dense import finite_or_zero
+from ...problem.field import TracedFunction
+from ...problem.implicit import extended, zero_top
+from ...problem.structure import Structure
+from ...state.layout import Ranks, Slope
+from ...state.vectors import all_finite, ravel, unravel
+from ...tracing.arrays import stack, stack_trees
+from ...tracing.control_flow import select, with_gradient_of
+from ...tracing.sharding import vary, varying_axes
+from ..implicit.storage import Storage
+from ..protocol import Flaw, Settled
+from ..tolerance import Tolerance
+from .levels import Levels, Table, columns_of, rates, table_of
+from .matrices import choose_lag, jacobians, judge, leading_matrix
+from .projection import Projection, consistent_change, corrections, project
+
+LEEWAY = 3.0
+"""By how many tolerances a state may miss its constraints."""
+
+
+class Lead(NamedTuple):
+    """What a step needs to know of its start, besides the state."""
+
+    top: Slope
+    """The top derivatives; for an algebraic variable, its rate."""
+    shift: Ranks
+    """What the state lacks, within tolerance, of being consistent. The step makes up for it."""
+
+
+class ConstraintSettler(eqx.Module):
+    tolerance: Tolerance
+    structure: Structure = eqx.field(static=True)
+    storage: Storage = eqx.field(static=True)
+
+    def top(self, first: Lead) -> Slope:
+        return first.top
+
+    def levels(self, field: TracedFunction, y: Ranks) -> Levels:
+        return Levels(self.structure, self.storage, field, y, None)
+
+    def _scale(self, y: Ranks) -> Table:
+        scale = self.tolerance.scale(y, y)
+        return table_of(scale, tuple(column[0] for column in scale), self.structure.depth)
+
+    def project(self, levels: Levels, t: Array, h: Array, table: Table, *, from_guess: bool) -> Projection:
+        """`h` is a length of time, by which the tolerance of rank 1 gives one to its derivatives."""
+        scale = self._scale(columns_of(table, levels.like, 1))
+        h = jnp.where(jnp.isfinite(h) & (h != 0), abs(h), 1)
+        tiny = jnp.finfo(h.dtype).tiny
+        allowed = {rank: x if rank > 0 else scale[1] / h ** (1 - rank) + tiny for rank, x in scale.items()}
+        rtol = jnp.maximum(self.tolerance.tightest, 1e3 * jnp.finfo(h.dtype).eps)
+        return project(levels, t, table, allowed, rtol, from_guess=from_guess)
+
+    def guess(self, field: TracedFunction, t: Array, y: Ranks) -> Slope:
+        """Zero; or one, if the equations are flat there, as `top**3 = y` is."""
+        top = zero_top(y)
+        if self.structure.affine:
+            return top
+        field, t, y = lax.stop_gradient((field, t, y))
+        matrix = leading_matrix(
+            self.storage, self.structure, jacobians(self.storage, field, t, extended(y, top))
+        )
+        flat = self.storage.apply(abs(matrix), jnp.ones_like(ravel(top))) == 0
+        return unravel((flat & ~self.structure.algebraic).astype(t.dtype), top)
+
+    def _prepared(self, field: TracedFunction, t: Array, y: Ranks, top: Slope) -> tuple[Levels, Array]:
+        """The levels, and whether a singular mass matrix hides an index above 1."""
+        levels, structure = self.levels(field, y), self.structure
+        if structure.depth or not (structure.given_mass and structure.affine):
+            return levels, jnp.array(False)
+        matrices = jacobians(self.storage, *lax.stop_gradient((field, t, extended(y, top))))
+        lag, hides = choose_lag(self.storage, structure, matrices, lax.stop_gradient(ravel(top)))
+        return levels._replace(lag=lag), hides
+
+    def _rates(self, levels: Levels, found: Projection, new: Table) -> Slope:
+        """The top derivatives. Those that only a differentiated constraint gives are right at index 1."""
+        like, held = tuple(column[0] for column in levels.like), lax.stop_gradient(new)
+        if self.structure.depth or not (self.structure.constrained.any() or levels.lag is not None):
+            return unravel(new[0], like)
+        timed = levels.field.with_tangents(found.t, columns_of(held, levels.like)) is not None
+        one = vary(jnp.ones_like(found.t), varying_axes(held)) if timed else None
+        rate = consistent_change(levels, found, one, rates(held))[1]
+        return unravel(with_gradient_of(finite_or_zero(rate), new[0]), like)
+
+    def variable(self, entry: Int[Array, ""]) -> Int[Array, ""]:
+        return jnp.asarray(self.structure.variables.astype(np.int32))[entry]
+
+    def _excess(self, y: Ranks, shift: Table) -> Float[Array, " d"]:
+        """For each entry that is not algebraic, its largest correction in units of the tolerance."""
+        scale, table, eps = self._scale(y), table_of(y, zero_top(y), 0), jnp.finfo(shift[0].dtype).eps
+        ratios = [
+            jnp.where(
+                ~self.structure.algebraic & (rank <= self.structure.orders),
+                abs(shift[rank]) / (scale[rank] + 16 * eps * abs(table[rank]).max()),
+                0,
+            )
+            for rank in table
+            if rank > 0
+        ]
+        return stack(ratios).max(axis=0)
+
+    def _flaw(self, found: Projection, hides: Array, excess: Array, leeway: Array, y: Ranks) -> Flaw:
+        verdict, algebraic = judge(self.storage, found.square.matrix, excess), self.structure.algebraic
+        singular, violated = verdict.singular | hides, excess.max() > leeway
+        entry = jnp.where(
+            singular, verdict.entry, jnp.where(found.converged, jnp.argmax(excess), found.entry)
+        )
+        # The impulse that would mend the state tells which constraint it violates.
+        impulses = jnp.where(algebraic, abs(found.u[1 : self.structure.depth + 1]).sum(axis=0), 0)
+        constraint = jnp.where(impulses.max() > 0, self.variable(jnp.argmax(impulses)), -1)
+        return Flaw(~all_finite(y), singular, ~found.converged, violated, self.variable(entry), constraint)
+
+    def settle(
+        self,
+        field: TracedFunction,
+        t: Float[Array, ""],
+        h: Float[Array, ""],
+        y: Ranks,
+        first: Lead | None = None,
+        hit: tuple[Bool[Array, ""], Ranks] | None = None,
+    ) -> Settled:
+        top = self.guess(field, t, y) if first is None else lax.stop_gradient(first.top)
+        (levels, hides), depth = self._prepared(field, t, y, top), self.structure.depth
+        table = table_of(y, top, depth)
+        if hit is None:
+            found, before = self.project(levels, t, h, table, from_guess=True), None
+        else:
+            tables = stack_trees([table, table_of(hit[1], top, depth)])
+            both = jax.vmap(lambda table: self.project(levels, t, h, table, from_guess=True))(tables)
+            found, before = (jax.tree.map(lambda x, k=k: x[k], both) for k in (0, 1))
+        zeros = jax.tree.map(jnp.zeros_like, found.table)
+        shift, leeway, solved = (
+            levels.corrected(zeros, found.u),
+            jnp.full_like(t, LEEWAY),
+            self.structure.algebraic,
+        )
+        if hit is not None and before is not None:
+            # An interpolated state is off by a little. Mending that here could carry it across its condition.
+            old = select(hit[0] & before.converged, levels.corrected(zeros, before.u), zeros)
+            leeway = leeway + 10 * self._excess(lax.stop_gradient(hit[1]), old).max()
+            solved = solved & (abs(shift[1]) > 2 * abs(old[1]))
+        new = levels.corrected(table, corrections(levels, found, t, table))
+        kept = found.table | {1: jnp.where(solved, found.table[1] + shift[1], found.table[1])}
+        state = {rank: with_gradient_of(kept[rank], x) for rank, x in new.items()}
+        lead = Lead(
+            self._rates(levels, found, new), columns_of(shift | {1: jnp.where(solved, 0, shift[1])}, y, 1)
+        )
+        held = lax.stop_gradient(y)
+        flaw = self._flaw(found, hides, self._excess(held, shift), leeway, held)
+        return Settled(columns_of(state, y, 1), lead, flaw)

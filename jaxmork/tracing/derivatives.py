@@ -26,6 +26,7 @@ from jaxtyping import Array, PyTree
 from .arrays import total
 from .batching import mapped_with
 from .effects import run_silently
+from .ensemble import as_member
 from .sharding import on_one_mesh
 
 Arrays = list[Array]
@@ -167,9 +168,11 @@ def _compute(*leaves: Array, form: _Form, tree: Any) -> Arrays:
     fixed, point_tree = jax.tree.flatten(point)
 
     def member(fixed: Arrays, linear: Any) -> Arrays:
-        return _evaluate(form, _Operands(jax.tree.unflatten(point_tree, fixed), *linear))
+        operands = _Operands(jax.tree.unflatten(point_tree, fixed), *linear)
+        silent = partial(run_silently, partial(_evaluate, form))
+        return as_member(silent, operands) if form.batches else silent(operands)
 
-    return run_silently(form.mapped(member, (True,) * len(fixed)), fixed, linear)
+    return form.mapped(member, (True,) * len(fixed))(fixed, linear)
 
 
 def is_moving(tangent: Any) -> bool:
@@ -247,7 +250,7 @@ batching.fancy_primitive_batchers[_form_p] = _batch
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _run(program: Program, taking: Differentiation | None, x: PyTree) -> Run:
-    run = program.run(x, taking)
+    run = as_member(lambda x: program.run(x, taking), x)
     # `vmap` batches every derivative if it batches any input, and JAX needs the values batched alike.
     return run._replace(y=mapped_with(run.y, jax.tree.leaves(x), program.axis_names))
 

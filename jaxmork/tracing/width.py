@@ -1,0 +1,38 @@
+"""How many members of a batch a CPU should take at a time. The figures are measured."""
+
+from typing import Any
+
+from jax.extend.core import jaxprs_in_params
+
+from .jaxprs import PRODUCTS, equations
+from .lanes import LARGEST
+from .last_axis import is_short_product
+
+FEWEST = 16
+"""A smaller batch does not fill the vectors."""
+NARROWEST, WIDEST = 32, 128
+ARRAY_BYTES = 2**14
+"""What the largest array of a step should take in all lanes together."""
+LONG_ROW = 64
+"""A longer last axis fills the vectors by itself, and the whole batch can then use several cores."""
+LIBRARY_CALLS = (*PRODUCTS, "lu", "cholesky", "triangular_solve", "fft", "pure_callback", "ffi_call")
+"""These want the whole batch, and its axis first."""
+
+
+def lane_count(jaxpr: Any, size: int) -> int | None:
+    """For a batch of `size` members. `None` if it is best left to `vmap`."""
+    if size < FEWEST:
+        return None
+    loops = (e for e in jaxpr.eqns if e.primitive.name in ("while", "scan"))
+    repeated = [e for loop in loops for part in jaxprs_in_params(loop.params) for e in equations(part)]
+    # Multiplications tell the arrays that are worked on from those that are only stored.
+    worked = [e.outvars[0].aval for e in repeated if e.primitive.name in ("mul", "dot_general")]
+    if any(e.primitive.name in LIBRARY_CALLS and not is_short_product(e) for e in repeated) or any(
+        not isinstance(x.size, int) or x.size > LARGEST or x.shape[-1:] > (LONG_ROW,) for x in worked
+    ):
+        return None
+    fitting = min(ARRAY_BYTES // max([1, *(x.size * x.dtype.itemsize for x in worked)]), WIDEST)
+    if size <= max(fitting, 2 * NARROWEST):
+        return size
+    # Lanes stand idle while the last members finish, so each should serve several.
+    return max(min(fitting, size // 4) // NARROWEST, 1) * NARROWEST

@@ -16,7 +16,7 @@ from .jaxprs import run_jaxpr, used_inputs, with_constants_as_inputs
 from .lanes import LARGEST
 from .last_axis import Value
 from .mapping import mapped_outputs
-from .width import lane_count
+from .width import lane_count, loops
 
 
 class _Batch(NamedTuple):
@@ -116,12 +116,13 @@ batching.fancy_primitive_batchers[_member_p] = _batch
 
 def as_member(function: Callable[[PyTree], PyTree], x: PyTree) -> PyTree:
     """`function(x)`, which `vmap` may compute for its members in any order. This has no derivative."""
-    if jax.config.jax_disable_jit:
+    if jax.config.values["jax_disable_jit"]:
         return function(x)
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(x)
     jaxpr, inputs = with_constants_as_inputs(closed.jaxpr), [*closed.consts, *jax.tree.leaves(x)]
     # Prints and named axes must see the batch as the user made it.
-    found = (
-        run_jaxpr(jaxpr, [], *inputs) if jaxpr.effects else _member_p.bind(*inputs, jaxpr=jaxpr, batches=())
-    )
+    if jaxpr.effects or not loops(jaxpr):
+        found = run_jaxpr(jaxpr, [], *inputs)
+    else:
+        found = _member_p.bind(*inputs, jaxpr=jaxpr, batches=())
     return jax.tree.unflatten(jax.tree.structure(shapes), found)

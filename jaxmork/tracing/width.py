@@ -19,12 +19,18 @@ LIBRARY_CALLS = (*PRODUCTS, "lu", "cholesky", "triangular_solve", "fft", "pure_c
 """These want the whole batch, and its axis first."""
 
 
+def loops(jaxpr: Any) -> list[Any]:
+    """The outermost ones."""
+    calls = (e.params["jaxpr"].jaxpr for e in jaxpr.eqns if e.primitive.name == "jit")
+    own = [e for e in jaxpr.eqns if e.primitive.name in ("while", "scan")]
+    return own + [loop for inner in calls for loop in loops(inner)]
+
+
 def lane_count(jaxpr: Any, size: int) -> int | None:
     """For a batch of `size` members. `None` if it is best left to `vmap`."""
     if size < FEWEST:
         return None
-    loops = (e for e in jaxpr.eqns if e.primitive.name in ("while", "scan"))
-    repeated = [e for loop in loops for part in jaxprs_in_params(loop.params) for e in equations(part)]
+    repeated = [e for loop in loops(jaxpr) for part in jaxprs_in_params(loop.params) for e in equations(part)]
     # Multiplications tell the arrays that are worked on from those that are only stored.
     worked = [e.outvars[0].aval for e in repeated if e.primitive.name in ("mul", "dot_general")]
     if any(e.primitive.name in LIBRARY_CALLS and not is_short_product(e) for e in repeated) or any(

@@ -29,11 +29,11 @@ def make_subjects(count=200):
     }
 
 
-def levels(p, subject, **options):
-    """One subject's level in the blood at the times of the samples."""
+def course(p, subject, **options):
+    """One subject's solution, which saves the level in the blood at the times of the samples."""
     doses = jm.Schedule(subject["times"], lambda t, y, p, i: y.at[0].add(subject["amounts"][i]))
     options |= {"events": doses, "ts": subject["samples"], "save": lambda t, y, p: y[1]}
-    return jm.solve(kinetics, (0.0, DAYS), jnp.zeros(2), p, **options).ys
+    return jm.solve(kinetics, (0.0, DAYS), jnp.zeros(2), p, **options)
 
 
 def main():
@@ -42,7 +42,7 @@ def main():
 
     @jax.jit
     def predict(logs):
-        return jax.vmap(levels, (None, 0))(jax.tree.map(jnp.exp, logs), subjects)
+        return jax.vmap(course, (None, 0))(jax.tree.map(jnp.exp, logs), subjects).ys
 
     exact = predict(jax.tree.map(np.log, TRUTH))
     measured = exact + 0.02 * jax.random.normal(jax.random.key(0), exact.shape)

@@ -1,6 +1,7 @@
 """Each solver as `solve(y0, args, tolerance) -> (final state as a vector, evaluations of f)`."""
 
 from functools import partial
+from typing import NamedTuple
 
 import diffrax
 import jax
@@ -8,57 +9,74 @@ import jax.numpy as jnp
 import numpy as np
 from jax.experimental.ode import odeint
 from problems import flat
+from programs import Outside
 
 import jaxmork as jm
 
-
-def ours(problem):
-    def solve(y0, args, tolerance):
-        method = "stiff" if problem.stiff else "auto"
-        sol = jm.solve(
-            problem.f, (0.0, problem.t1), y0, args, method=method, rtol=tolerance, atol=tolerance, throw=False
-        )
-        return flat(sol.y), sol.stats["num_evals"]
-
-    return solve
+try:
+    import heyoka as hy
+except ImportError:
+    hy = None
 
 
-def peer(problem, solver, form):
+class Options(NamedTuple):
+    quick: bool
+    """A smoke test: one problem, one peer, and few runs."""
+    all_peers: bool
+    """Add the diffrax solvers that seldom win, and other libraries for context."""
+
+    def choose(self, usual, others=()):
+        return usual[:1] if self.quick else [*usual, *(others if self.all_peers else ())]
+
+
+def our_options(tolerance):
+    if not isinstance(tolerance, float):
+        raise TypeError("The tolerance was traced on its way here, so solve would not pick a user's method.")
+    return {"rtol": tolerance, "atol": tolerance, "throw": False}
+
+
+def solution(problem, y0, args, tolerance):
+    method = "stiff" if problem.stiff else "auto"
+    return jm.solve(problem.f, (0.0, problem.t1), y0, args, method=method, **our_options(tolerance))
+
+
+def method_at(solve, *inputs):
+    """From a tolerance to the name of the method that `solve(*inputs, tolerance)` uses."""
+    return lambda tolerance: jax.eval_shape(lambda *inputs: solve(*inputs, tolerance), *inputs).method
+
+
+def ours(problem, y0, args, tolerance):
+    sol = solution(problem, y0, args, tolerance)
+    return flat(sol.y), sol.stats["num_evals"]
+
+
+def diffrax_solution(field, solver, t1, y0, args, tolerance, max_steps=16384, **options):
+    controller = diffrax.PIDController(tolerance, tolerance)
+    options |= {"stepsize_controller": controller, "max_steps": max_steps, "throw": False}
+    return diffrax.diffeqsolve(diffrax.ODETerm(field), solver, 0.0, t1, None, y0, args, **options)
+
+
+def diffrax_evaluations(solver, sol):
+    """All of these solvers reuse their last stage. The count leaves out Newton's iterations."""
+    return sol.stats["num_steps"] * (len(solver.tableau.b_sol) - 1)
+
+
+def peer(problem, solver, form, y0, args, tolerance):
     """diffrax on the problem's own tree, or on one flat vector, which is often faster."""
-
-    def solve(y0, args, tolerance):
-        field, start = (problem.flat_field, flat(y0)) if form == "flat" else (problem.tree_field, y0)
-        sol = diffrax.diffeqsolve(
-            diffrax.ODETerm(field),
-            solver,
-            0.0,
-            problem.t1,
-            None,
-            start,
-            args,
-            stepsize_controller=diffrax.PIDController(tolerance, tolerance),
-            max_steps=16384,
-            throw=False,
-        )
-        # All of these solvers reuse their last stage. The count leaves out Newton's iterations.
-        evaluations = sol.stats["num_steps"] * (len(solver.tableau.b_sol) - 1)
-        return jnp.where(sol.result == diffrax.RESULTS.successful, flat(sol.ys), jnp.nan), evaluations
-
-    return solve
+    field, start = (problem.flat_field, flat(y0)) if form == "flat" else (problem.tree_field, y0)
+    sol = diffrax_solution(field, solver, problem.t1, start, args, tolerance)
+    found = jnp.where(sol.result == diffrax.RESULTS.successful, flat(sol.ys), jnp.nan)
+    return found, diffrax_evaluations(solver, sol)
 
 
-def peers(problem, quick):
+def peers(problem, options):
     solvers = (
-        [diffrax.Kvaerno5(), diffrax.Kvaerno3()]
+        options.choose([diffrax.Kvaerno5(), diffrax.Kvaerno3()])
         if problem.stiff
-        else [diffrax.Dopri8(), diffrax.Tsit5(), diffrax.Dopri5()]
+        else options.choose([diffrax.Dopri8(), diffrax.Tsit5()], [diffrax.Dopri5()])
     )
-    forms = ("flat", "tree") if isinstance(problem.y0, jm.Jet | dict) and not quick else ("flat",)
-    return {
-        f"{type(s).__name__} {form}": peer(problem, s, form)
-        for s in solvers[: 1 if quick else None]
-        for form in forms
-    }
+    forms = options.choose(["flat", "tree"]) if isinstance(problem.y0, jm.Jet | dict) else ["flat"]
+    return {f"{type(s).__name__} {form}": partial(peer, problem, s, form) for s in solvers for form in forms}
 
 
 def jax_ode(problem):
@@ -66,34 +84,22 @@ def jax_ode(problem):
     if problem.stiff or flat(problem.y0).size > 100:
         return None
 
-    @partial(jax.jit, static_argnums=2)
-    def compiled(y0, args, tolerance):
-        def field(y, t):
-            return problem.flat_field(t, y, args)
+    def prepare(tolerance):
+        def solve(y0, args):
+            def field(y, t):
+                return problem.flat_field(t, y, args)
 
-        return odeint(field, flat(y0), jnp.array([0.0, problem.t1]), rtol=tolerance, atol=tolerance)[-1]
+            return odeint(field, flat(y0), jnp.array([0.0, problem.t1]), rtol=tolerance, atol=tolerance)[
+                -1
+            ], 0
 
-    return lambda y0, args, tolerance: (compiled(y0, args, float(tolerance)), 0)
+        return partial(jax.jit(solve).lower(problem.y0, problem.args).compile(), problem.y0, problem.args)
 
-
-def scipy(problem):
-    def solve(y0, args, tolerance):
-        result = problem.scipy(
-            max(float(tolerance), 3e-14), float(tolerance), "LSODA" if problem.stiff else "DOP853"
-        )
-        return result.y[:, -1], result.nfev
-
-    return solve
+    return Outside(prepare)
 
 
-def heyoka(problem):
-    """A Taylor integrator in compiled code. It needs `f` in symbols, so only the orbits have it."""
-    try:
-        import heyoka as hy
-    except ImportError:
-        return None
-    if problem.name not in ("Kepler", "Pleiades"):
-        return None
+def heyoka_system(problem):
+    """heyoka is a Taylor integrator in compiled code. It needs `f` in symbols, so only the orbits have it."""
     count = problem.y0[0].size
     x, v = (np.array(hy.make_vars(*(f"{name}{i}" for i in range(count)))).reshape(-1, 2) for name in "xv")
 
@@ -108,21 +114,26 @@ def heyoka(problem):
             sum((j + 1.0) * (pairs[i, j] if j < i else -pairs[j, i]) for j in range(7) if j != i)
             for i in range(7)
         ]
-    system = [*zip(x.ravel(), v.ravel(), strict=True), *zip(v.ravel(), np.ravel(force), strict=True)]
-    start, integrators = np.asarray(flat(problem.y0)), {}
-
-    def solve(y0, args, tolerance):
-        if float(tolerance) not in integrators:
-            integrators[float(tolerance)] = hy.taylor_adaptive(
-                system, start, tol=float(tolerance), compact_mode=count > 2
-            )
-        integrator = integrators[float(tolerance)]
-        integrator.time, integrator.state[:] = 0.0, start
-        integrator.propagate_until(problem.t1)
-        return integrator.state.copy(), 0
-
-    return solve
+    return [*zip(x.ravel(), v.ravel(), strict=True), *zip(v.ravel(), np.ravel(force), strict=True)]
 
 
-CONTEXT = {"jax.experimental.ode": jax_ode, "SciPy": scipy, "heyoka": heyoka}
+def heyoka(problem):
+    if hy is None or problem.name not in ("Kepler", "Pleiades"):
+        return None
+    system, start = heyoka_system(problem), np.asarray(flat(problem.y0))
+
+    def prepare(tolerance):
+        integrator = hy.taylor_adaptive(system, start, tol=tolerance, compact_mode=len(start) > 4)
+
+        def solve():
+            integrator.time, integrator.state[:] = 0.0, start
+            integrator.propagate_until(problem.t1)
+            return integrator.state.copy(), 0
+
+        return solve
+
+    return Outside(prepare)
+
+
+CONTEXT = {"jax.experimental.ode": jax_ode, "heyoka": heyoka}
 """Shown for comparison; the ratios are against diffrax."""

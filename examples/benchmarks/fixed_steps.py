@@ -57,7 +57,7 @@ def report(quick):
         ours, hand, theirs = map(float, best_times(calls, 0.05 if quick else 1.5))
         each, their_each = 1e9 * ours / (3 * STEPS), 1e9 * theirs / (6 * STEPS)
         rows.append([p.name, 1e3 * ours, 1e3 * hand, ours / hand, each, their_each, their_each / each])
-    print(f"## Fixed steps: MORK4b, {STEPS} steps\n")
+    print(f"MORK4b, {STEPS} steps:\n")
     table(
         [
             "Problem",

@@ -1,7 +1,7 @@
 """The benchmark's problems, each as a user would write it, and their first-order form for other solvers."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from math import comb
 from typing import Any
@@ -39,6 +39,11 @@ class Problem:
         """The first-order form, on one vector."""
         return flat(self.tree_field(t, ravel_pytree(self.y0)[1](y), args))
 
+    @property
+    def first_order(self):
+        """The problem as it is written for diffrax."""
+        return replace(self, f=self.flat_field, y0=flat(self.y0))
+
     def scipy(self, rtol, atol, method=None, **options):
         method = method or ("Radau" if self.stiff else "DOP853")
         field, jacobian = self._compiled
@@ -70,6 +75,27 @@ def flat(tree):
 def error(found, exact):
     """The largest error of any entry: absolute, or relative where the entry exceeds 1."""
     return float(np.max(np.abs(np.asarray(found) - exact) / np.maximum(1, np.abs(exact))))
+
+
+def norm_error(found, exact):
+    """The largest error of any entry over the largest entry, for gradients, whose scale means nothing."""
+    return float(np.max(np.abs(np.asarray(found) - exact)) / np.max(np.abs(exact)))
+
+
+def runge_kutta(field, y0, args, t1, steps):
+    """The states at every step of the classical method: a reference that shares no code with a contestant."""
+    h = t1 / steps
+
+    def step(y, t):
+        def slope(share, k):
+            return field(t + share * h, jax.tree.map(lambda x, k: x + share * h * k, y, k), args)
+
+        k1 = field(t, y, args)
+        k4 = slope(1, k3 := slope(0.5, k2 := slope(0.5, k1)))
+        y = jax.tree.map(lambda x, a, b, c, d: x + h / 6 * (a + 2 * (b + c) + d), y, k1, k2, k3, k4)
+        return y, y
+
+    return jax.lax.scan(jax.checkpoint(step), y0, h * jnp.arange(steps))[1]
 
 
 def _gravity(t, y, mu):
@@ -199,6 +225,14 @@ def lorenz():
         return jnp.stack([10 * (y[1] - y[0]), y[0] * (rho - y[2]) - y[1], y[0] * y[1] - 8 / 3 * y[2]])
 
     return Problem("Lorenz", f, jnp.array([1.0, 1.0, 1.0]), 10.0, jnp.array(28.0))
+
+
+def lotka_volterra():
+    def f(t, y, rates):
+        prey, predators = y
+        return jnp.stack([(rates[0] - rates[1] * predators) * prey, (rates[3] * prey - rates[2]) * predators])
+
+    return Problem("Lotka-Volterra", f, jnp.array([30.0, 4.0]), 20.0, jnp.array([0.55, 0.028, 0.8, 0.024]))
 
 
 def neural():

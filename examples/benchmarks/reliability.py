@@ -141,7 +141,7 @@ def report(quick):
         rows.append((family.name, counts))
         totals.update(counts)
     keys = list(dict.fromkeys(key for key, _ in totals))
-    print("## reliability\n\nWrong with success / failed / runs\n")
+    print("Wrong with success / failed / runs\n")
     table(
         ["Family", *(" ".join(key) for key in keys)],
         [

@@ -4,13 +4,15 @@ import sys
 from functools import partial
 from pathlib import Path
 
+import contestants
 import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
 from problems import flat
+from programs import Program
 from timing import best_times, compile_timed, table
-from work_precision import ERRORS, Sweep
+from work_precision import compare, sweep_all, tolerances
 
 import jaxmork as jm
 
@@ -18,8 +20,12 @@ sys.path.append(str(Path(__file__).parent.parent))
 import population
 
 
+def solution(p, subject, tolerance):
+    return population.course(p, subject, **contestants.our_options(tolerance))
+
+
 def ours(p, subject, tolerance):
-    return population.levels(p, subject, rtol=tolerance, atol=tolerance, throw=False)
+    return solution(p, subject, tolerance).ys
 
 
 def restarted(solver, p, subject, tolerance):
@@ -51,29 +57,20 @@ def training_step(levels, p, subjects, tolerance):
     """The loss and its gradient, which is all that a step of the optimiser costs."""
 
     def loss(p):
-        return jnp.mean((jax.vmap(levels, (None, 0, None))(p, subjects, tolerance) - 0.5) ** 2)
+        return jnp.mean((jax.vmap(lambda subject: levels(p, subject, tolerance))(subjects) - 0.5) ** 2)
 
     return flat(jax.value_and_grad(loss)(p)), 0
 
 
-def dosing(quick):
-    inputs = jax.tree.map(jnp.asarray, (population.TRUTH, population.make_subjects(4 if quick else 200)))
-    peers = [diffrax.Tsit5(), diffrax.Dopri8(), diffrax.Dopri5()][: 1 if quick else None]
-    solvers = {"jaxmork": ours, **{type(s).__name__: partial(restarted, s) for s in peers}}
-    sweeps = {}
-    for name, levels in solvers.items():
-        compiled, seconds = compile_timed(partial(training_step, levels), *inputs, jnp.asarray(1e-3))
-        sweeps[name] = Sweep(partial(compiled, *inputs), seconds)
-    exact = np.asarray(sweeps["Tsit5" if quick else "Dopri8"].run(jnp.asarray(1e-13))[0])
-    for sweep in sweeps.values():
-        sweep.fill(exact, 1, patience=1.0)
-        calls = [partial(sweep.run, tolerance) for tolerance in sweep.tolerances]
-        sweep.times = list(best_times(calls, 0.002 if quick else 0.05))
-    rows = []
-    for error in ERRORS:
-        times = [1e3 * sweep.at(error, sweep.times) for sweep in sweeps.values()]
-        rows.append([error, *times, min(times[1:]) / times[0]])
-    table(["Error of loss and gradient", *(f"{name}, ms" for name in sweeps), "Speed-up"], rows)
+def dosing(options):
+    subjects = population.make_subjects(4 if options.quick else 200)
+    inputs = p, subjects = jax.tree.map(jnp.asarray, (population.TRUTH, subjects))
+    method_at = contestants.method_at(solution, p, jax.tree.map(lambda x: x[0], subjects))
+    programs = {"jaxmork": Program(partial(training_step, ours), inputs, method_at)}
+    for solver in options.choose([diffrax.Dopri8(), diffrax.Tsit5()], [diffrax.Dopri5()]):
+        programs[type(solver).__name__] = Program(partial(training_step, partial(restarted, solver)), inputs)
+    exact = np.asarray(programs["Dopri8"].call(1e-13, 1)()[0])
+    compare({"Dosed population": sweep_all(programs, exact, options, grid=tolerances(1))})
 
 
 def bouncing(hits, restitution):
@@ -81,11 +78,10 @@ def bouncing(hits, restitution):
     return jm.solve(lambda t, y, e: -2.0, (0, 2 * hits), jm.Jet(1.0, 0.0), restitution, events=floor).event_ts
 
 
-def report(quick):
-    print("## resets\n")
-    dosing(quick)
+def report(options):
+    dosing(options)
     rows = []
-    for hits in (10,) if quick else (10, 1000, 10_000, 100_000):
+    for hits in options.choose([10, 1000, 100_000]):
         compiled, seconds = compile_timed(partial(bouncing, hits), 1.0)
         rows.append([hits, seconds, 1e6 * best_times([partial(compiled, 1.0)], 0.2)[0] / hits])
     table(["Bounces", "Compile, s", "Each, µs"], rows)

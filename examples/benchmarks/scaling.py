@@ -58,5 +58,4 @@ def report(quick):
         growth = [", ".join(f"{x:.3g}" for x in np.divide(v[1:], v[:-1])) for v in (times, memory)]
         name = case.__name__.replace("_", " ")
         rows.append([name, size, 1e3 * times[0], growth[0], memory[0] / 1e6, growth[1]])
-    print("## Growth at ten times the size\n")
     table(["Ten times the", "From", "ms", "Time grows", "MB", "Memory grows"], rows)

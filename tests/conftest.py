@@ -2,6 +2,7 @@ import gc
 import os
 
 import jax
+import pytest
 from hypothesis import HealthCheck, settings
 
 # The suite's time is nearly all compilation, and most of that is spent on making the machine code fast.
@@ -27,3 +28,9 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture
+def with_checkpoints(monkeypatch):
+    """The tests' problems are tiny, so their gradients would otherwise never run the loop backwards."""
+    monkeypatch.setattr("jaxmork.integration.sensitivities.CARRIED", 0)

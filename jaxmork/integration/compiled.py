@@ -209,7 +209,7 @@ def run_request(request: Request) -> Solution:
     if adaptive or stops or any(event.reset is not None for event in events.conditions):
         _refuse_coupling(field)
     if isinstance(method, str):
-        method = choose(method, layout.order, field.reads, layout.real, settings.very_tight)
+        method = choose(method, layout.order, field.reads, layout.real, settings.very_tight, settings.loose)
     needs: dict[str, Any] = {
         "adaptive": adaptive,
         "interpolates": settings.dense or bool(events.conditions) or numbers.ts is not None,

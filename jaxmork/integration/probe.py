@@ -22,6 +22,7 @@ from ..state.vectors import scatter_like
 from ..tracing.control_flow import select
 from ..tracing.derivatives import Mask, merge
 from ..tracing.fusion import once
+from ..tracing.jacobians import leading_tangent
 from .carry import Carry, State, StepOutput
 from .control.adaptive import resolution
 from .events.handler import EventHandler
@@ -75,6 +76,36 @@ def _expand(
     return [*found, moved[1]], aux
 
 
+def _error(
+    integrator: Integrator, carry: Carry, extent: Extent, before: Sequence[State], after: Sequence[Advance]
+) -> Float[Array, ""]:
+    """That of derivatives. It leaves out entries that are lost for good, and steps too short to shorten."""
+    eps = jnp.finfo(extent.size.dtype).eps
+    tolerance: Any = integrator.controller.tolerance
+    # A derivative that should be zero still carries the rounding errors of the solution.
+    tolerance = tolerance._replace(
+        atol=jax.tree.map(lambda a, x: a + 64 * eps * abs(x), tolerance.atol, carry.state.y)
+    )
+
+    def one(before: State, after: Advance) -> Array:
+        def kept(ranks: Ranks) -> Ranks:
+            return jax.tree.map(lambda x, old: jnp.where(jnp.isfinite(old), x, 0), ranks, before.y)
+
+        return tolerance.worst(list(map(kept, after.errors)), kept(before.y), kept(after.y1))
+
+    window = integrator.window(carry.control)
+    shortest = 16 * resolution(window, extent.start) + eps**2 * jnp.minimum(window[1] - window[0], 1)
+    return jnp.where(extent.size > shortest, reduce(jnp.maximum, map(one, before, after)), 0)
+
+
+def iterate_with_leading_tangent(integrator: Integrator, carry: Carry) -> tuple[Carry, StepOutput]:
+    """One iteration of a loop inside `with_jacobian`, whose leading direction is a probe's."""
+    advance, trial = integrator.advance(*carry)
+    before, after = leading_tangent((carry.state, advance))
+    error = _error(*lax.stop_gradient((integrator, carry, trial.extent)), [before], [after])
+    return integrator.conclude(carry, advance, trial._replace(error=once(jnp.maximum(trial.error, error))))
+
+
 class Probe(NamedTuple):
     """One direction in the space of the inputs that are being differentiated."""
 
@@ -118,9 +149,8 @@ class Probe(NamedTuple):
         curve = list(zip(directions, tangents, strict=False))
         return _expand(moved, (list(compress(leaves, self.moving)), x), curve)
 
-    def init(self, carry: Carry) -> Carry:
-        """The first carry, with the derivatives of its state."""
-        state, control = lax.stop_gradient(carry[:2])
+    def _shift(self, y: Ranks) -> Ranks:
+        """The part of the direction that moves the first state."""
         tolerance: Any = self.integrator.controller.tolerance
 
         def size(x: Array, rtol: Array, atol: Array) -> Array:
@@ -128,34 +158,26 @@ class Probe(NamedTuple):
             found = abs(x) + jnp.where(atol > 2 * jnp.finfo(x.dtype).tiny, floor, 0)
             return jnp.where(found > 0, found, 1)
 
+        return (
+            _mixture(jax.tree.map(size, y, *tolerance)) if self.y0_moves else jax.tree.map(jnp.zeros_like, y)
+        )
+
+    def tangents(self, y: Ranks) -> tuple[Integrator, Ranks]:
+        """The direction, as tangents of the integrator and of the first state."""
+        zeros = jax.tree.map(jnp.zeros_like, self.integrator)
+        leaves = merge(jax.tree.leaves(_parts(zeros)), self.moving, self.direction)
+        return _with_leaves(zeros, leaves), self._shift(y)
+
+    def init(self, carry: Carry) -> Carry:
+        """The first carry, with the derivatives of its state."""
+        state, control = lax.stop_gradient(carry[:2])
+
         def start(integrator: Integrator, y: Ranks) -> tuple[State, None]:
             return integrator.started(state._replace(y=y), control), None
 
-        zeros = jax.tree.map(jnp.zeros_like, state.y)
-        shift = _mixture(jax.tree.map(size, state.y, *tolerance)) if self.y0_moves else zeros
-        tangents = self._follow(start, state.y, [shift, zeros][: self.order])[0][1:]
+        shifts = [self._shift(state.y), jax.tree.map(jnp.zeros_like, state.y)]
+        tangents = self._follow(start, state.y, shifts[: self.order])[0][1:]
         return carry._replace(control=carry.control._replace(tangents=tuple(tangents)))
-
-    def _error(self, carry: Carry, extent: Extent, derivatives: list[Advance]) -> Float[Array, ""]:
-        """It leaves out entries whose derivative is lost for good, and steps too short to shorten."""
-        control, eps = carry.control, jnp.finfo(extent.size.dtype).eps
-        tolerance: Any = self.integrator.controller.tolerance
-        # A derivative that should be zero still carries the rounding errors of the solution.
-        tolerance = tolerance._replace(
-            atol=jax.tree.map(lambda a, x: a + 64 * eps * abs(x), tolerance.atol, carry.state.y)
-        )
-
-        def one(before: State, after: Advance) -> Array:
-            def kept(ranks: Ranks) -> Ranks:
-                return jax.tree.map(lambda x, old: jnp.where(jnp.isfinite(old), x, 0), ranks, before.y)
-
-            return tolerance.worst(list(map(kept, after.errors)), kept(before.y), kept(after.y1))
-
-        window = self.integrator.window(control)
-        shortest = 16 * resolution(window, extent.start) + eps**2 * jnp.minimum(window[1] - window[0], 1)
-        return jnp.where(
-            extent.size > shortest, reduce(jnp.maximum, map(one, control.tangents, derivatives)), 0
-        )
 
     def iterate(self, carry: Carry, differentiated: Integrator | None = None) -> tuple[Carry, StepOutput]:
         """One iteration. A loop that is itself `differentiated` computes its step apart from the probe's."""
@@ -163,7 +185,8 @@ class Probe(NamedTuple):
         (advance, *derivatives), trial = self._follow(
             lambda integrator, state: integrator.advance(state, *held[1:]), held.state, held.control.tangents
         )
-        error = once(jnp.maximum(trial.error, self._error(held, trial.extent, derivatives)))
+        error = _error(self.integrator, held, trial.extent, held.control.tangents, derivatives)
+        error = once(jnp.maximum(trial.error, error))
         if differentiated is not None:
             advance, trial = replace(differentiated, stepper=differentiated.stepper.for_tangents()).advance(
                 *carry

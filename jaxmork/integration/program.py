@@ -3,6 +3,7 @@
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import compress
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -11,19 +12,23 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
-from ..problem.field import TracedFunction
 from ..state.layout import Ranks
 from ..tracing.arrays import some
 from ..tracing.buffers import Packing
-from ..tracing.derivatives import Differentiation, Run, run_differentiably
+from ..tracing.control_flow import if_any
+from ..tracing.derivatives import Differentiation, Run, merge, run_differentiably
 from ..tracing.effects import named_axes
+from ..tracing.jacobians import pulled_back, pushed_forward, with_jacobian
+from ..tracing.jaxprs import is_regular
 from ..tracing.nans import clean_if_unused
 from ..tracing.sharding import varying_axes
+from ..tracing.static import Static
 from .carry import Carry, Control, Records, State
 from .forward import Iterate, Loop, forward
 from .integrator import Integrator
-from .probe import Probe
+from .probe import Probe, iterate_with_leading_tangent
 from .reverse import Cotangents, partition_like, reverse
+from .sensitivities import for_sensitivities, functions_of, sensitivities_pay
 from .status import failed
 
 
@@ -46,6 +51,14 @@ class Guide(NamedTuple):
     succeeded: Bool[Array, ""]
     sizes: Float[Array, " capacity"] | None
     """Those of the steps, if it must take the very same."""
+    jacobian: Outputs | None = None
+    """That of the outputs, if the first run found it."""
+    columns: Static | None = None
+    """The mask of the inputs that the Jacobian covers."""
+
+    def serves(self, taking: Differentiation) -> bool:
+        """Whether the Jacobian is all that this derivative needs."""
+        return self.columns is not None and taking == Differentiation(self.columns.value, 1)
 
 
 def _succeeded(integrator: Integrator, control: Control) -> Bool[Array, ""]:
@@ -64,6 +77,10 @@ def _outputs(loop: Loop) -> Outputs:
 
 def _moving(x: Inputs, taking: Differentiation) -> Inputs:
     return jax.tree.unflatten(jax.tree.structure(x), taking.moving)
+
+
+def _moved(x: Inputs, taking: Differentiation) -> list[Array]:
+    return list(compress(jax.tree.leaves(x), taking.moving))
 
 
 def _prepared(x: Inputs, guide: Array | None, taking: Differentiation) -> Integrator:
@@ -109,12 +126,43 @@ class _LoopProgram:
             carry
         )
 
+    def _leading(self, x: Inputs, taking: Differentiation) -> list[Array] | None:
+        """The probe's direction, for the leaves that move."""
+        moving = _moving(x, taking)
+        probe = self.controls_derivatives and Probe.of(
+            x.integrator, moving.integrator, any(jax.tree.leaves(moving.state.y)), 1
+        )
+        if not probe:
+            return None
+        integrator, y = probe.tangents(x.state.y)
+        state, control = jax.tree.map(jnp.zeros_like, x[1:])
+        return _moved(Inputs(integrator, state._replace(y=y), control), taking)
+
+    def _run_with_jacobian(self, x: Inputs, taking: Differentiation) -> Run:
+        leading, (leaves, tree) = self._leading(x, taking), jax.tree.flatten(x)
+
+        def outputs(moved: list[Array]) -> tuple[Outputs, Control]:
+            x = jax.tree.unflatten(tree, merge(leaves, taking.moving, moved))
+            integrator = for_sensitivities(_prepared(x, None, taking))
+            iterate = (
+                integrator.iterate if leading is None else partial(iterate_with_leading_tangent, integrator)
+            )
+            carry = Carry(integrator.started(x.state, x.control), lax.stop_gradient(x.control), None)
+            loop = forward(integrator, iterate, carry, None, self.report)
+            return _outputs(loop), loop.carry.control
+
+        y, jacobian, control = with_jacobian(outputs, _moved(x, taking), leading)
+        columns = Static(taking.moving, taking.moving)
+        return Run(y, control, Guide(_succeeded(x.integrator, control), None, jacobian, columns))
+
     def run(self, x: Inputs, taking: Differentiation | None) -> Run:
         if taking is None:
             loop = forward(
                 x.integrator, x.integrator.iterate, Carry(x.state, x.control, None), None, self.report
             )
             return Run(_outputs(loop), loop.carry.control)
+        if sensitivities_pay(x.integrator, x.state.y, _moved(x, taking)):
+            return self._run_with_jacobian(x, taking)
         integrator = _prepared(x, None, taking)
         iterate, carry = self._start(x, integrator, taking, False)
         loop = forward(integrator, iterate, carry, Packing.of(carry[:2]), self.report)
@@ -130,6 +178,16 @@ class _LoopProgram:
         return Run(_outputs(loop), control._replace(tangents=()), told, (loop.tape, control))
 
     def push(self, x: Inputs, guide: Guide, taking: Differentiation) -> Outputs:
+        if not guide.serves(taking):
+            return self._run_again(x, guide, taking)
+        linear = partial(pushed_forward, guide.jacobian, _moved(x, taking))
+        if all(is_regular(function.jaxpr) for function in functions_of(x.integrator)):
+            return linear()
+        # The Jacobian came through pullbacks, which spread one output's infinite slope to all the others.
+        spoilt = some(~jnp.isfinite(rows).all() for rows in jax.tree.leaves(guide.jacobian))
+        return if_any(spoilt, partial(self._run_again, x, guide, taking), linear)
+
+    def _run_again(self, x: Inputs, guide: Guide, taking: Differentiation) -> Outputs:
         integrator = _prepared(x, guide.sizes, taking)
         program = self if guide.sizes is None else replace(self, controls_derivatives=False)
         loop = forward(integrator, *program._start(x, integrator, taking, True))
@@ -145,6 +203,11 @@ class _LoopProgram:
         wanted: Inputs,
         taking: Differentiation,
     ) -> Inputs:
+        if guide.serves(taking):
+            parts = pulled_back(guide.jacobian, cotangent, _moved(x, taking))
+            return jax.tree.unflatten(
+                jax.tree.structure(x), merge([None] * len(taking.moving), taking.moving, parts)
+            )
         integrator = _prepared(x, guide.sizes, taking)
         iterate, carry = self._start(x, integrator, taking, taking.order > 1)
         packing = Packing.of(carry[:2])
@@ -215,7 +278,6 @@ def integrate(
     report: Callable[[Integrator, Control, Control], Any] | None,
 ) -> tuple[Outputs, Control]:
     """Run the loop, differentiably."""
-    functions = jax.tree.leaves(integrator, lambda node: isinstance(node, TracedFunction))
-    names = frozenset().union(*(named_axes(f.jaxpr) for f in functions if isinstance(f, TracedFunction)))
+    names = frozenset().union(*(named_axes(f.jaxpr) for f in functions_of(integrator)))
     program = _LoopProgram(control_derivatives and integrator.controller.tolerance is not None, names, report)
     return run_differentiably(program, Inputs(integrator, carry.state, carry.control))

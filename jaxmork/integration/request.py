@@ -50,6 +50,7 @@ class Settings(NamedTuple):
     dense: bool
     progress: bool
     very_tight: bool
+    loose: bool
     control_derivatives: bool
 
 

@@ -19,7 +19,7 @@ from ..tracing.nans import nan_where
 from ..tracing.static import Static
 from ..tracing.tracers import is_traced
 from .call import traced_request
-from .choice import is_very_tight
+from .choice import is_loose, is_very_tight
 from .compiled import compiled_solve, run_request
 from .debugging import UNDEFINED, raise_from_inside
 from .events.definitions import Event, Schedule, as_events
@@ -118,6 +118,10 @@ def solve(
     )
     numbers = numbers._replace(max_steps=None if stores else max_steps)
     very_tight = isinstance(method, str) and not fixed and is_very_tight(method, rtol)
+    all_events = as_events(events)
+    # A high order compiles far slower if it must interpolate, and gains little if its steps are cut short.
+    interrupted = ts is not None or dense or bool(all_events) or jumps is not None
+    loose = isinstance(method, str) and not fixed and interrupted and is_loose(method, rtol)
     settings = Settings(
         count,
         max_steps if stores else None,
@@ -125,14 +129,13 @@ def solve(
         bool(dense),
         bool(progress),
         very_tight,
+        loose,
         bool(control_derivatives),
     )
 
     def attempt(f: Any) -> Solution:
         with compiling():
-            request = traced_request(
-                f, y0, args, method, stage_solver, as_events(events), save, numbers, settings
-            )
+            request = traced_request(f, y0, args, method, stage_solver, all_events, save, numbers, settings)
         solution = _run(request, f, args)
         return (
             solution if is_traced(solution) else _fitted(request, solution, grow=stores and max_steps is None)

@@ -26,6 +26,15 @@ REARRANGEMENTS = (
     "split",
     "pvary",
 )
+REGULAR = (
+    *REARRANGEMENTS,
+    *PRODUCTS,
+    *("add", "sub", "mul", "neg", "square", "abs", "max", "min", "clamp", "sign", "floor", "select_n"),
+    *("eq", "ne", "lt", "le", "gt", "ge", "and", "or", "not", "iota", "stop_gradient", "copy"),
+    *("sin", "cos", "tanh", "exp", "expm1", "logistic", "erf", "atan", "reduce_sum", "cumsum"),
+    *("transpose", "rev", "pad", "dynamic_slice", "dynamic_update_slice", "gather", "scatter", "scatter-add"),
+)
+"""Operations whose derivatives are finite wherever their operands are, short of overflow."""
 LARGE_PRODUCT = 2**14
 """From this many entries on, reading a matrix dominates its product with a vector: batching pays."""
 
@@ -63,6 +72,25 @@ def has_forward_derivative(jaxpr: Any) -> bool:
         and all(map(has_forward_derivative, jaxprs_in_params(equation.params)))
         for equation in jaxpr.eqns
     )
+
+
+def has_both_derivatives(jaxpr: Any) -> bool:
+    """False if the jaxpr holds an operation that forward or reverse mode may refuse."""
+    return primitives(jaxpr) & set(OPAQUE) <= {"custom_jvp_call"}
+
+
+def is_regular(jaxpr: Any) -> bool:
+    """Whether it has no operation, such as a root or a quotient, whose derivative is infinite somewhere."""
+    return not primitives(jaxpr) & set(CUSTOM_DERIVATIVES) and all(
+        equation.primitive.name in REGULAR
+        or (equation.primitive.name == "integer_pow" and equation.params["y"] > 0)
+        for equation in equations(jaxpr)
+    )
+
+
+def largest_value(jaxpr: Any) -> int:
+    """The most entries that an operation gives."""
+    return max((x.aval.size for equation in equations(jaxpr) for x in equation.outvars), default=0)
 
 
 def count_operations(jaxpr: Any) -> int:

@@ -163,3 +163,18 @@ def test_many_steps_fit_between_two_times_of_float32():
         lambda t, y, _: 1.0, (1e7, 1e7 + 64), np.float32(0), max_step=0.125, max_steps=999, method=TSIT5
     )
     close(sol.y, 64, 1e-5)
+
+
+@pytest.mark.parametrize(
+    ("f", "options", "name"),
+    [
+        (pendulum, {"rtol": 1e-6, "ts": [0.5]}, "Tsit5"),
+        (pendulum, {"rtol": 1e-3, "jumps": [0.5]}, "Tsit5"),
+        (lambda t, y, k: -k * y[0], {"rtol": 1e-6, "dense": True}, "TunedRKN6_4"),
+        (pendulum, {"rtol": 1e-7, "ts": [0.5]}, "Verner8"),
+        (pendulum, {"rtol": 1e-3}, "Verner8"),
+        (pendulum, {"rtol": 1e-3, "ts": [0.5], "steps": 4}, "Verner8"),
+    ],
+)
+def test_auto_takes_fewer_stages_for_a_loose_solve_that_is_interrupted(f, options, name):
+    assert jax.eval_shape(lambda: jm.solve(f, (0, 1), jm.Jet(1.0, 0.0), 0.1, **options)).method == name

@@ -51,6 +51,7 @@ def test_at_rest_in_float32_and_at_a_tiny_scale():
 
 
 @pytest.mark.parametrize("method", [TSIT5, slow("auto"), slow("stiff")])
+@pytest.mark.usefixtures("with_checkpoints")
 def test_after_a_baseline(method):
     def end(k):
         def f(t, y, k):

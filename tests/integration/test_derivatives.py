@@ -19,6 +19,8 @@ from tests.support import (
     spring,
 )
 
+pytestmark = pytest.mark.usefixtures("with_checkpoints")
+
 MODES = [jax.jacfwd, jax.jacrev]
 
 

@@ -47,6 +47,7 @@ def flight(p, t):
 
 @pytest.mark.parametrize("mode", [jax.jacrev, slow(jax.jacfwd)])
 @pytest.mark.parametrize("options", KINDS)
+@pytest.mark.usefixtures("with_checkpoints")
 def test_thirty_bounces_and_their_gradients(options, mode):
     def found(p, direction):
         sol = ball(p, (0, 40 * direction), terminal=30, ts=direction * jnp.array([1.3, 3.1]), **options)

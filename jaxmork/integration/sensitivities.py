@@ -1,0 +1,67 @@
+"""When and how the first derivatives of a tiny problem come from forward sensitivities.
+
+One loop then carries a tangent for each input that moves. It needs no checkpoints and no loop backwards, so
+it compiles in under half the time of reverse mode.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ..problem.field import TracedFunction
+from ..state.layout import Ranks
+from ..tracing.jacobians import through_pullback
+from ..tracing.jaxprs import has_both_derivatives, is_regular, largest_value, used_inputs
+from ..tracing.sharding import is_on_mesh
+from .integrator import Integrator
+
+CARRIED = 24
+"""The most entries in the tangents of the state, or of a value inside `f`. Reverse mode runs faster beyond."""
+
+STORED = 4096
+"""The same for the tangents of all saved values and hits."""
+
+
+def _is_function(node: Any) -> bool:
+    return isinstance(node, TracedFunction)
+
+
+def functions_of(integrator: Integrator) -> list[TracedFunction]:
+    """`f`, the events' functions and `save`."""
+    return list(filter(_is_function, jax.tree.leaves(integrator, _is_function)))
+
+
+def sensitivities_pay(integrator: Integrator, y: Ranks, moving: list[Array]) -> bool:
+    """Whether they can stand in for reverse mode, and run at least as fast."""
+    saving, jaxprs = integrator.saving, [function.jaxpr for function in functions_of(integrator)]
+    if integrator.controller.tolerance is None or saving.steps or saving.dense or is_on_mesh((integrator, y)):
+        return False
+    if integrator.stepper.settler is not None:
+        return False
+    # One more direction is the probe's.
+    directions = 1 + sum(x.size for x in moving)
+    width = directions * max(sum(x.size for x in jax.tree.leaves(y)), *map(largest_value, jaxprs))
+    slots = integrator.events.offsets[-1] + (0 if saving.positions is None else len(saving.positions))
+    values = [*moving, *(x.aval for jaxpr in jaxprs for x in jaxpr.outvars)]
+    return (
+        directions > 1
+        and 0 < width <= CARRIED
+        and width * slots <= STORED
+        and all(jnp.issubdtype(x.dtype, jnp.floating) for x in values)
+        and all(map(has_both_derivatives, jaxprs))
+    )
+
+
+def for_sensitivities(integrator: Integrator) -> Integrator:
+    """The integrator, with tangents that are finite wherever reverse mode's cotangents would be."""
+
+    def converted(node: Any) -> Any:
+        if not _is_function(node) or is_regular(node.jaxpr):
+            return node
+        return replace(node, run=through_pullback(node.run, used_inputs(node.jaxpr, len(node.jaxpr.invars))))
+
+    integrator = jax.tree.map(converted, integrator, is_leaf=_is_function)
+    return replace(integrator, stepper=integrator.stepper.for_tangents())

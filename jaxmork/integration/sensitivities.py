@@ -19,7 +19,7 @@ from ..tracing.sharding import is_on_mesh
 from .integrator import Integrator
 
 CARRIED = 24
-"""The most entries in the tangents of the state, or of a value inside `f`. Reverse mode runs faster beyond."""
+"""The most entries in the tangents of the state, or of a value in `f`. Beyond, reverse mode runs faster."""
 
 STORED = 4096
 """The same for the tangents of all saved values and hits."""

@@ -5,11 +5,27 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
 T = TypeVar("T")
 
 FUSION_STOPS_AT_BARRIERS = jax.__version_info__ >= (0, 12)
+
+
+def _divided(x: Array) -> Array:
+    """Older compilers drop barriers before they fuse, but never repeat a division, even by a disguised 1."""
+    return x / lax.min(lax.max(x, x.dtype.type(1)), x.dtype.type(1))
+
+
+# Each derivative needs a divisor of its own: XLA turns one that a batch of tangents shares into a factor.
+_divided_p = Primitive("divided")
+_divided_p.def_impl(lambda x: x)
+_divided_p.def_abstract_eval(lambda x: x)
+mlir.register_lowering(_divided_p, mlir.lower_fun(_divided, multiple_results=False))
+ad.deflinear2(_divided_p, lambda cotangent, _: [_divided_p.bind(cotangent)])
+batching.defvectorized(_divided_p)
 
 
 def once(tree: T) -> T:
@@ -18,7 +34,6 @@ def once(tree: T) -> T:
     def leaf(x: Array) -> Array:
         if FUSION_STOPS_AT_BARRIERS or not jnp.issubdtype(x.dtype, jnp.floating):
             return lax.optimization_barrier(x)
-        # Older compilers drop barriers before they fuse, but never repeat a division, even by a disguised 1.
-        return x / lax.min(lax.max(lax.stop_gradient(x), x.dtype.type(1)), x.dtype.type(1))
+        return _divided_p.bind(x)
 
     return jax.tree.map(leaf, tree)

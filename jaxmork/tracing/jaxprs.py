@@ -32,7 +32,17 @@ REGULAR = (
     *("add", "sub", "mul", "neg", "square", "abs", "max", "min", "clamp", "sign", "floor", "select_n"),
     *("eq", "ne", "lt", "le", "gt", "ge", "and", "or", "not", "iota", "stop_gradient", "copy"),
     *("sin", "cos", "tanh", "exp", "expm1", "logistic", "erf", "atan", "reduce_sum", "cumsum"),
-    *("transpose", "rev", "pad", "dynamic_slice", "dynamic_update_slice", "gather", "scatter", "scatter-add"),
+    *(
+        "transpose",
+        "tile",
+        "rev",
+        "pad",
+        "dynamic_slice",
+        "dynamic_update_slice",
+        "gather",
+        "scatter",
+        "scatter-add",
+    ),
 )
 """Operations whose derivatives are finite wherever their operands are, short of overflow."""
 LARGE_PRODUCT = 2**14

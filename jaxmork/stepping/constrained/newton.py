@@ -34,6 +34,10 @@ class ResidualSystem(NamedTuple):
     scale: Table
     """The state at the start, and its tolerance."""
 
+    @property
+    def alternates(self) -> bool:
+        return self.structure.depth > 0
+
     def correction(self, residual: Unknowns) -> Unknowns:
         return self.splitting.solve(self.systems, residual)
 

@@ -25,7 +25,7 @@ from ...tracing.control_flow import select
 from ..implicit import shifted
 from ..implicit.iteration import Unknowns
 from ..implicit.radau import RadauMemory, RadauStepper, RadauWork
-from ..implicit.shifted import Shifted, by_rank
+from ..implicit.shifted import Shifted, Vector, by_rank
 from ..implicit.simplified import Start, solve_to_tolerance
 from ..implicit.solvers import frozen
 from ..implicit.storage import Factors
@@ -102,6 +102,18 @@ class ConstrainedStepper(RadauStepper):
         )
         sliver = jnp.maximum(abs(h), room) <= 16 * jnp.finfo(h.dtype).eps * abs(t)
         return (h == 0) | (sliver & (abs(h) >= room) & every(x.all() for x in jax.tree.leaves(moves)))
+
+    def _middle(self, interval: Interval, y: Ranks, top: Slope) -> tuple[Interval, Ranks]:
+        """Where to take the Jacobians. A constraint turns with the motion, which halfway errs half as much."""
+        if not self.settler.structure.depth:
+            return interval, extended(y, top)
+        half, steady = interval.h / 2, unravel(self._steady(top), top)
+        moved = jax.tree.map(lambda x, v: x + half * v, y, slopes(y, steady))
+        return interval._replace(t=interval.t + half), extended(moved, top)
+
+    def _steady(self, top: Slope) -> Vector:
+        """The top derivatives, without those that may be mostly rounding."""
+        return jnp.where(self.settler.structure.rough, 0, ravel(top))
 
     def _residual(
         self, field: TracedFunction, interval: Interval, y: Ranks, first: Lead, idle: Array
@@ -185,7 +197,7 @@ class ConstrainedStepper(RadauStepper):
         systems: Shifted,
     ) -> Root:
         plan, h, structure = self.coefficients.plan, start.interval.h, self.settler.structure
-        steady = jnp.where(structure.rough, 0, ravel(top))[None]
+        steady = self._steady(top)[None]
         guess = jnp.where(memory.last.reaches(h), memory.last.guess(plan, plan.implicit_blocks[0], h), steady)
         scale = self.settler.tolerance.scale(start.y, start.y)
         sizes = table_of(start.y, top, 0), table_of(scale, zero_top(scale), 0)
@@ -216,7 +228,7 @@ class ConstrainedStepper(RadauStepper):
         idle, y = self._is_idle(interval, y, first), jax.tree.map(jnp.add, y, first.shift)
         held, top = Start(self.coefficients, *lax.stop_gradient((interval, y))), lax.stop_gradient(first.top)
         sized = interval._replace(h=jnp.where(idle, 0, interval.h))
-        systems, anchor, cache = self._systems(field, sized, extended(y, top), memory.anchor, cache)
+        systems, anchor, cache = self._systems(field, *self._middle(sized, y, top), memory.anchor, cache)
         residual = self._residual(field, interval, y, first, idle)
         root = self._solved(residual, held, top, memory, systems)
         unknowns = self._differentiable(residual, root.evaluations, systems, y)

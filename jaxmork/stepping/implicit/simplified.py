@@ -62,6 +62,10 @@ class System(Protocol):
     @property
     def residual(self) -> Callable[[Unknowns], Unknowns]: ...
 
+    @property
+    def alternates(self) -> bool:
+        """Whether errors pass between multipliers and positions, so that only two iterations show a rate."""
+
     def correction(self, residual: Unknowns) -> Unknowns: ...
 
     def least(self, goal: Float[Array, ""]) -> Vector | None:
@@ -85,6 +89,10 @@ class NewtonSystem(NamedTuple):
     def correction(self, residual: Unknowns) -> Unknowns:
         return self.splitting.solve(self.systems, residual)
 
+    @property
+    def alternates(self) -> bool:
+        return False
+
     def residual(self, value: Unknowns) -> Unknowns:
         return self.block_map(value) - value
 
@@ -104,7 +112,8 @@ class _Iterate(NamedTuple):
     weight: Vector
     """Turns a change of `value` into one of the state, in units of the tolerance."""
     norm: Float[Array, ""]
-    """Of the last correction."""
+    earlier: Float[Array, ""] | None
+    """Of the last correction, and of the one before if that is needed."""
     rate: Float[Array, ""]
     iterations: Int[Array, ""]
     converged: Bool[Array, ""]
@@ -140,23 +149,28 @@ def _iterate(
         weight = weigh(value)
         norm = _norm(correction, weight)
         rate = jnp.where(c.iterations == 0, 1, norm / c.norm)
-        left = jnp.where(rate < 1, norm * rate / (1 - rate), jnp.inf)
+        left, seen = jnp.where(rate < 1, norm * rate / (1 - rate), jnp.inf), 0
+        if c.earlier is not None:
+            double = jnp.where(c.iterations < 2, 1, norm / c.earlier)
+            rate, left, seen = jnp.sqrt(double), jnp.where(double < 1, (norm + c.norm) * double / (1 - double), jnp.inf), 1
         # At an equilibrium the corrections are rounding noise, and do not shrink.
-        stalled = (c.iterations > 0) & (rate > 0.5) & (norm <= jnp.maximum(goal, 0.03))
-        converged = ((left <= goal) & (norm <= 1)) | (norm <= 0.1 * goal) | stalled
+        stalled = (c.iterations > seen) & (rate > 0.5) & (norm <= jnp.maximum(goal, 0.03))
+        converged = ((left <= goal) & (norm <= 1)) | ((norm <= 0.1 * goal) & (c.iterations >= seen)) | stalled
         remaining = limit - 1 - c.iterations
         # An entry that has only now left zero changes by all of its size, however well the iteration goes.
-        judged = False if insist else (c.iterations > 0) & (weight > 1e-3 * c.weight).all()
+        judged = False if insist else (c.iterations > seen) & (weight > 1e-3 * c.weight).all()
         hopeless = (
             ~jnp.isfinite(norm)
             | (remaining <= 0)
             | (judged & ~(left * _power(rate, remaining, limit) <= goal))
         )
-        new = _Iterate(value, residual, weight, norm, rate, c.iterations + 1, converged, hopeless)
+        earlier = None if c.earlier is None else c.norm
+        new = _Iterate(value, residual, weight, norm, earlier, rate, c.iterations + 1, converged, hopeless)
         return select(running(c), new, c)
 
     no, one = jnp.array(False), jnp.ones_like(goal)
-    return while_any(running, body, _Iterate(guess, guess, guess[0], one, one, jnp.int32(0), no, no))
+    earlier = one if system.alternates else None
+    return while_any(running, body, _Iterate(guess, guess, guess[0], one, earlier, one, jnp.int32(0), no, no))
 
 
 class _Probe(NamedTuple):

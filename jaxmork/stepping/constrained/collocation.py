@@ -1,21 +1,22 @@
 """The polynomials of a step of Radau IIA, and their errors when the equation is implicit."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from ...problem.field import TracedFunction
-from ...problem.implicit import extended
+from ...problem.implicit import extended, zero_top
 from ...state.layout import Ranks, Slope
 from ...state.vectors import mix, unravel
+from ...tracing.control_flow import select, while_any
 from ..implicit.estimate import filtered
 from ..implicit.iteration import Unknowns
-from ..implicit.shifted import Shifted
+from ..implicit.shifted import Shifted, by_rank
 from ..interpolation.basis import basis
 from ..interpolation.polynomials import cardinal
 from ..protocol import Interval
@@ -60,6 +61,19 @@ class Nodes:
         return np.array([[dual(self.checks.theta[1]) for dual in cardinal([0, *self.nodes])[1:]]])
 
 
+def _damped(systems: Shifted, gamma_h: Float[Array, ""], defect: Ranks, twice: Bool[Array, ""]) -> Ranks:
+    """A second pass drops what the start lacks of meeting a constraint, which no shorter step can mend."""
+
+    def damp(current: tuple[Array, Ranks, Ranks]) -> tuple[Array, Ranks, Ranks]:
+        k, given, old = current
+        error = filtered(systems, gamma_h, given)
+        inertia = unravel(-systems.product({0: by_rank(error, 1, 0)}), zero_top(error))
+        following = tuple((top, *column[1:]) for top, column in zip(inertia, error, strict=True))
+        return k + 1, following, select((k == 0) | twice, error, old)
+
+    return while_any(lambda c: (c[0] == 0) | ((c[0] == 1) & twice), damp, (jnp.int32(0), defect, defect))[2]
+
+
 class Polynomials(NamedTuple):
     """Each rank is a first-order variable, whose slope at a stage is the rank before it."""
 
@@ -102,7 +116,9 @@ class Polynomials(NamedTuple):
             jax.tree.map(lambda x: mix(points.values, x), self.slopes),
         )
 
-    def errors(self, field: TracedFunction, systems: Shifted, gamma_h: Float[Array, ""]) -> Ranks:
+    def errors(
+        self, field: TracedFunction, systems: Shifted, gamma_h: Float[Array, ""], retry: Bool[Array, ""]
+    ) -> Ranks:
         """From how far the polynomials miss the equation at the two checks; along a leading axis.
 
         The first is Hairer and Wanner's estimate. It is blind to an algebraic variable, which is exact at
@@ -115,4 +131,4 @@ class Polynomials(NamedTuple):
             (gamma_h * residual, *(gamma_h * (x - v) for x, v in zip(column, rates[1:], strict=False)))
             for residual, column, rates in zip(residuals, states, slopes, strict=True)
         )
-        return jax.vmap(lambda defect: filtered(systems, gamma_h, defect))(defects)
+        return jax.vmap(partial(_damped, systems, gamma_h))(defects, retry & np.array([True, False]))

@@ -131,11 +131,32 @@ class Levels(NamedTuple):
             parts.append(part)
         return ravel(tuple(parts))
 
-    def equations(self, matrix: Array, t: Float[Array, ""], table: Table, u: Corrections) -> Corrections:
-        """Zero if `u` makes the table consistent. `matrix` is the square system."""
+    def _directions(self, t: Float[Array, ""], table: Table, u: Corrections) -> Corrections:
+        """The square system times each row of `u`, in the equations that some level lacks.
+
+        It is computed from the field, since the direction of a correction turns with the state. A derivative
+        that held it fixed would lose the order that the correction restores.
+        """
+        counts, zeros = self.structure.differentiations, jax.tree.map(jnp.zeros_like, table)
+
+        def residual(table: Table) -> Vector:
+            return ravel(self.field(t, columns_of(table, self.like)))
+
+        def product(row: Vector) -> Vector:
+            found = zeros[0]
+            for count in np.unique(counts[counts < self.structure.depth]).tolist():
+                change = jax.jvp(residual, (table,), (self._moved(zeros, count, row),))[1]
+                found = _add_where(counts == count, found, change)
+            return found
+
+        return jax.vmap(product)(u)
+
+    def equations(self, t: Float[Array, ""], table: Table, u: Corrections) -> Corrections:
+        """Zero if `u` makes the table consistent."""
         if self.lag is not None:
             tables = jax.vmap(lambda *x: self._lagged(table, *x))(stack([u[0] + u[1], u[1]]), u)
             return jax.vmap(lambda table: ravel(self.field(t, columns_of(table, self.like))))(tables)
-        derivatives = self._derivatives(t, self.corrected(table, u))
-        others = [u[0], *(self.storage.apply(matrix, row) for row in u[1:])]
+        table = self.corrected(table, u)
+        derivatives = self._derivatives(t, table)
+        others = [u[0], *(self._directions(t, table, u[1:]) if self.structure.depth else ())]
         return stack([self._chosen(derivatives, level, row) for level, row in enumerate(others)])

@@ -81,7 +81,7 @@ def project(
     def body(carry: tuple[_Iterate, Square | None]) -> tuple[_Iterate, Square | None]:
         c, point = carry[0], levels.point(table, carry[0].u)
         square, level = kept or square_at(levels, t, point), jnp.maximum(c.level, 0)
-        residual = levels.equations(square.matrix, t, table, c.u)[level]
+        residual = levels.equations(t, table, c.u)[level]
         residual = _without_noise(levels, square, point, level, residual)
         step = -levels.storage.solve(square.factors, residual)
         ratios = abs(step) / (bounds[level] + rtol * abs(levels.unknowns(point)[level]))
@@ -136,7 +136,7 @@ def _solve_levels(
 
 def corrections(levels: Levels, found: Projection, t: Float[Array, ""], table: Table) -> Corrections:
     """`found.u`, as a differentiable function of the time and the table that it was found for."""
-    equations = partial(levels.equations, found.square.matrix, t, table)
+    equations = partial(levels.equations, t, table)
     return lax.custom_root(equations, found.u, lambda _, u: u, partial(_solve_levels, levels, found.square))
 
 

@@ -157,10 +157,12 @@ class ConstrainedStepper(RadauStepper):
         work = RadauWork(Stages({}, changes, None, (root,)), h, memory)
         return Attempt(_last(changes), last, (), root.converged, root.num_evals, work, None)
 
-    def _errors(self, field: TracedFunction, step: Polynomials, course: _Course, systems: Shifted) -> Ranks:
+    def _errors(
+        self, field: TracedFunction, step: Polynomials, course: _Course, systems: Shifted, retry: Array
+    ) -> Ranks:
         """The estimates, along a leading axis. Above index 1, only what a consistent state keeps of them."""
         gamma_h = self.splitting.eigenvalues[0].real * lax.stop_gradient(step.interval.h)
-        errors, structure = step.errors(field, systems, gamma_h), self.settler.structure
+        errors, structure = step.errors(field, systems, gamma_h, retry), self.settler.structure
         if course.projection is None:
             return errors
         like, found = lax.stop_gradient(step.y), _last(course.projection)
@@ -239,7 +241,7 @@ class ConstrainedStepper(RadauStepper):
         )
         if retry is None:
             return attempt
-        errors = self._errors(field, step, course, systems)
+        errors = self._errors(field, step, course, systems, retry)
         errors = select(idle, jax.tree.map(jnp.zeros_like, errors), errors)
         count = len(errors[0][0])
         return attempt._replace(

@@ -91,7 +91,8 @@ def magnitudes(storage: Storage, matrices: dict[int, Array], vectors: dict[int, 
 
 def factorised(storage: Storage, matrices: dict[int, Array], factors: list[Factors]) -> Shifted:
     def product(vectors: dict[int, Vector]) -> Vector:
-        return sum(storage.apply(matrices[rank], x) for rank, x in vectors.items() if rank in matrices)  # type: ignore[return-value]
+        terms = [storage.apply(matrices[rank], x) for rank, x in vectors.items() if rank in matrices]
+        return total(terms) if terms else jnp.zeros_like(next(iter(vectors.values())))
 
     return Shifted(
         [partial(storage.solve, f) for f in factors], product, partial(magnitudes, storage, matrices)

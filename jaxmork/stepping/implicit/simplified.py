@@ -152,7 +152,11 @@ def _iterate(
         left, seen = jnp.where(rate < 1, norm * rate / (1 - rate), jnp.inf), 0
         if c.earlier is not None:
             double = jnp.where(c.iterations < 2, 1, norm / c.earlier)
-            rate, left, seen = jnp.sqrt(double), jnp.where(double < 1, (norm + c.norm) * double / (1 - double), jnp.inf), 1
+            rate, left, seen = (
+                jnp.sqrt(double),
+                jnp.where(double < 1, (norm + c.norm) * double / (1 - double), jnp.inf),
+                1,
+            )
         # At an equilibrium the corrections are rounding noise, and do not shrink.
         stalled = (c.iterations > seen) & (rate > 0.5) & (norm <= jnp.maximum(goal, 0.03))
         converged = ((left <= goal) & (norm <= 1)) | ((norm <= 0.1 * goal) & (c.iterations >= seen)) | stalled

@@ -1,0 +1,134 @@
+"""Implicit and constrained equations: correct digits, time beside SUNDIALS' IDA, and growth with the size.
+
+Without arguments this is a quick check on one problem. `--full` measures what the manual reports. IDA takes
+part if scikit-sundae is installed.
+"""
+
+import argparse
+import contextlib
+import io
+from functools import cache, partial
+from importlib.util import find_spec
+
+import constrained_problems as problems
+import jax
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from timing import best_times, compile_timed, table
+
+import jaxmork as jm
+from jaxmork.integration.choice import is_very_tight
+
+TOLERANCES = (1e-4, 1e-7, 1e-10)
+ERRORS = (1e-4, 1e-7)
+SWEEP = 10 ** -np.arange(2, 11.1, 0.5)
+
+
+def errors(problem, found):
+    """The test set's measure for `atol = rtol`."""
+    return np.nan_to_num(abs(np.asarray(found) - problem.final) / (1 + abs(problem.final)), nan=np.inf)
+
+
+def ours(problem):
+    """A function of the tolerance that runs the method which that float gets, compiled once for each."""
+
+    @cache
+    def compiled(stages):
+        def solve(tolerance):
+            options = {"rtol": tolerance, "atol": tolerance, "throw": False}
+            method = jm.methods.Radau(stages).truncate(1)
+            return ravel_pytree(
+                jm.solve(problem.equation, (0, problem.t1), problem.y0, method=method, **options).y
+            )[0]
+
+        return compile_timed(solve, 1e-3)[0]
+
+    return lambda tolerance: compiled(5 if is_very_tight("stiff", tolerance) else 3)(tolerance)
+
+
+def ida(problem):
+    """IDA on the first-order form, from a consistent start, with exact Jacobians, and no error test above index 1."""
+    from sksundae.ida import IDA
+
+    ts = np.array([0.0])
+    start = jm.solve(problem.equation, (0, problem.t1), problem.y0, method="stiff", dense=True, rtol=1e-10)
+    y0, rate = (ravel_pytree(x)[0] for x in jax.jvp(start, (ts,), (ts + 1,)))
+    y0, rate, tested = np.array(y0), np.array(rate), np.arange(len(y0)) < problem.positions
+
+    def residual(t, y, rate, out):
+        out[:] = problem.residual(t, y, rate)
+
+    def jacobian(t, y, rate, _, shift, out):
+        for j, step in enumerate(1e-30j * np.eye(len(y))):
+            out[:, j] = 1e30 * problem.residual(t, y + step, rate + shift * step).imag
+
+    def solve(tolerance):
+        atol = np.where(tested, tolerance, 1e10)
+        solver = IDA(residual, rtol=tolerance, atol=atol, jacfn=jacobian, max_num_steps=10**5)
+        with contextlib.redirect_stdout(io.StringIO()), np.errstate(all="ignore"):
+            solver.init_step(0.0, y0, rate)
+            result = solver.step(problem.t1, tstop=problem.t1)
+        return result.y if result.success else np.nan * y0
+
+    return solve
+
+
+def times_at(problem, solve):
+    """For each of `ERRORS`, the time of the loosest run after which the error of the positions stays below it."""
+    found = []
+    for tolerance in SWEEP:
+        found.append(errors(problem, solve(float(tolerance)))[: problem.positions].max())
+        if max(found[-2:]) < ERRORS[-1]:
+            break
+    found, calls = np.array(found), []
+    for error in ERRORS:
+        # A run that fails says nothing about this error.
+        above = np.flatnonzero((found > error) & np.isfinite(found))
+        good = [i for i in np.flatnonzero(found <= error) if i > above.max(initial=-1)]
+        calls.append(partial(solve, float(SWEEP[good[0]])) if good else None)
+    return calls
+
+
+def test_set(quick):
+    digits, race = [], []
+    for problem in [make() for make in ((problems.akzo,) if quick else problems.TEST_SET)]:
+        solve = ours(problem)
+        found = [errors(problem, solve(tolerance)) for tolerance in TOLERANCES[: 1 if quick else None]]
+        parts = (slice(problem.positions), slice(None))
+        digits.append(
+            [problem.name, *(", ".join(f"{-np.log10(e[p].max()):.1f}" for e in found) for p in parts)]
+        )
+        if quick or not find_spec("sksundae"):
+            continue
+        for error, *calls in zip(ERRORS, *(times_at(problem, s) for s in (solve, ida(problem))), strict=True):
+            times = iter(1e3 * best_times([call for call in calls if call], 0.3))
+            mine, theirs = (float(next(times)) if call else np.inf for call in calls)
+            race.append([problem.name, error, mine, theirs, theirs / mine])
+    table(["Problem", "Digits at index 1", "Digits of all variables"], digits)
+    if race:
+        table(["Problem", "Error", "jaxmork, ms", "IDA, ms", "Speed-up"], race)
+
+
+def bar_growth(sizes):
+    rows = []
+    for size in sizes:
+        equation, y0, exact = problems.bar(size)
+        solve = partial(jm.solve, equation, (0, 1), method="stiff", rtol=1e-6, atol=1e-6, throw=False)
+        compiled, seconds = compile_timed(solve, y0)
+        sol, time = compiled(y0), float(best_times([partial(compiled, y0)], 0.5)[0])
+        steps, error = int(sol.stats["num_steps"]), float(abs(sol.y[0] - exact).max())
+        rows.append([size, steps, error, 1e3 * time, 1e6 * time / size, seconds])
+    table(["Unknowns", "Steps", "Error", "Solving, ms", "For each unknown, µs", "Compiling, s"], rows)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "--full", nargs="*", choices=["test-set", "bar"], help="run these parts; by default all"
+    )
+    full = parser.parse_args().full
+    jax.config.update("jax_enable_x64", True)
+    if not full or "test-set" in full:
+        test_set(quick=full is None)
+    if full == [] or "bar" in (full or ()):
+        bar_growth((1000, 10_000, 100_000))

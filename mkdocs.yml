@@ -9,6 +9,7 @@ nav:
   - events.md
   - choosing.md
   - stiff.md
+  - constraints.md
   - derivatives.md
   - analysis.md
   - design.md

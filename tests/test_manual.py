@@ -13,7 +13,7 @@ pytestmark = pytest.mark.manual
 ROOT = Path(__file__).parent.parent
 EXAMPLES = [
     *sorted((ROOT / "examples").glob("*.py")),
-    *(ROOT / f"examples/benchmarks/{name}.py" for name in ("run", "large_stiff")),
+    *(ROOT / f"examples/benchmarks/{name}.py" for name in ("run", "large_stiff", "constrained")),
 ]
 
 

@@ -7,6 +7,7 @@ part if scikit-sundae is installed.
 import argparse
 import contextlib
 import io
+import time
 from functools import cache, partial
 from importlib.util import find_spec
 
@@ -73,12 +74,13 @@ def ida(problem):
     return solve
 
 
-def times_at(problem, solve):
-    """For each of `ERRORS`, the time of the loosest run after which the error of the positions stays below it."""
+def runs_at(problem, solve, patience):
+    """For each of `ERRORS`, the loosest run from which on the error of the positions stays below it."""
     found = []
     for tolerance in SWEEP:
+        start = time.perf_counter()
         found.append(errors(problem, solve(float(tolerance)))[: problem.positions].max())
-        if max(found[-2:]) < ERRORS[-1]:
+        if max(found[-2:]) < ERRORS[-1] or time.perf_counter() - start > patience:
             break
     found, calls = np.array(found), []
     for error in ERRORS:
@@ -100,7 +102,9 @@ def test_set(quick):
         )
         if quick or not find_spec("sksundae"):
             continue
-        for error, *calls in zip(ERRORS, *(times_at(problem, s) for s in (solve, ida(problem))), strict=True):
+        for error, *calls in zip(
+            ERRORS, *(runs_at(problem, solve, np.inf), runs_at(problem, ida(problem), 3.0)), strict=True
+        ):
             times = iter(1e3 * best_times([call for call in calls if call], 0.3))
             mine, theirs = (float(next(times)) if call else np.inf for call in calls)
             race.append([problem.name, error, mine, theirs, theirs / mine])
@@ -115,9 +119,9 @@ def bar_growth(sizes):
         equation, y0, exact = problems.bar(size)
         solve = partial(jm.solve, equation, (0, 1), method="stiff", rtol=1e-6, atol=1e-6, throw=False)
         compiled, seconds = compile_timed(solve, y0)
-        sol, time = compiled(y0), float(best_times([partial(compiled, y0)], 0.5)[0])
+        sol, best = compiled(y0), float(best_times([partial(compiled, y0)], 0.5)[0])
         steps, error = int(sol.stats["num_steps"]), float(abs(sol.y[0] - exact).max())
-        rows.append([size, steps, error, 1e3 * time, 1e6 * time / size, seconds])
+        rows.append([size, steps, error, 1e3 * best, 1e6 * best / size, seconds])
     table(["Unknowns", "Steps", "Error", "Solving, ms", "For each unknown, µs", "Compiling, s"], rows)
 
 

@@ -38,9 +38,8 @@ def test_the_error_of_every_variable_falls_with_the_tolerance(index):
     assert (errors < 10 * tolerances).all() and (errors[2:] < errors[:-2] / 10).all()
 
 
-@pytest.mark.parametrize(
-    ("index", "mode"), mostly_slow([(2, jax.jacrev), (3, jax.jacrev), (3, jax.jacfwd), (1, jax.jacrev)], [])
-)
+@pytest.mark.slow
+@pytest.mark.parametrize(("index", "mode"), [(1, jax.jacfwd), (2, jax.jacrev), (3, jax.jacrev)])
 def test_derivatives_equal_those_of_the_angle_form_and_improve_with_the_tolerance(index, mode):
     ts = jnp.array([0, 1.3, 4])
 

@@ -51,21 +51,22 @@ class Verdict(NamedTuple):
     entry: Int[Array, ""]
     """If so, one that the system leaves open."""
     response: Vector
-    """The solution for a right-hand side of the size of each row."""
+    """The solution for a right-hand side of the given `sizes`, by default those of the rows."""
 
 
-def judge(storage: Storage, matrix: Array, like: Vector) -> Verdict:
+def judge(storage: Storage, matrix: Array, like: Vector, sizes: Vector | None = None) -> Verdict:
     """A matrix is singular if rounding its entries changes a solution much, at any scale of its rows."""
     eps = jnp.finfo(like.dtype).eps
     # This turns an exact zero pivot into a tiny one, so that the solution shows the open direction.
     factors = storage.factorise(matrix * (1 + 2 * eps * signs_like(matrix)))
 
-    def respond(x: Vector, _: None) -> tuple[Vector, Vector]:
-        return (found := storage.solve(factors, signs_like(x) * storage.apply(abs(matrix), abs(x)))), found
+    def respond(terms: Vector, _: None) -> tuple[Vector, Vector]:
+        found = storage.solve(factors, signs_like(terms) * terms)
+        return storage.apply(abs(matrix), abs(found)), found
 
-    first, second = jnp.unstack(lax.scan(respond, jnp.ones_like(like), length=2)[1])
-    empty = storage.apply(abs(matrix), jnp.ones_like(like)) == 0
-    entry = jnp.argmax(jnp.where(empty.any(), empty, jnp.nan_to_num(abs(first))))
+    rows = storage.apply(abs(matrix), jnp.ones_like(like))
+    first, second = jnp.unstack(lax.scan(respond, rows if sizes is None else sizes, length=2)[1])
+    entry = jnp.where((rows == 0).any(), jnp.argmin(rows), jnp.argmax(jnp.nan_to_num(abs(first))))
     return Verdict(~(eps**0.75 * abs(second).max() < abs(first).max()), entry.astype(jnp.int32), first)
 
 
@@ -96,7 +97,7 @@ def choose_lag(
     lag = jnp.where((force > 0) & (structure.leading == 0), lag, 0)
 
     def trial(share: Float[Array, ""]) -> tuple[Array, Array]:
-        verdict = judge(storage, with_lag(storage, structure, matrices, share * lag), like)
+        verdict = judge(storage, with_lag(storage, structure, matrices, share * lag), like, rows)
         moves = jnp.where(structure.leading == 0, share * lag, 1) * verdict.response
         return verdict.singular, abs(moves).max()
 

@@ -30,7 +30,7 @@ class Projection(NamedTuple):
     square: Square
     converged: Bool[Array, ""]
     entry: Int[Array, ""]
-    """If not, the one that was furthest from it."""
+    """If not, the equation that was furthest from it."""
 
 
 class _Iterate(NamedTuple):
@@ -88,7 +88,7 @@ def project(
         stalls = ~(norm(c.weight * residual) < c.size)
         done = (ratios <= jnp.where(stalls, 1, 0.01)).all()
         rows = levels.storage.apply(abs(square.matrix), jnp.ones_like(step))
-        weight, entry = 1 / rows, jnp.argmax(jnp.nan_to_num(ratios)).astype(jnp.int32)
+        weight, entry = 1 / rows, jnp.argmax(abs(residual / rows)).astype(jnp.int32)
         new = c._replace(step=step, weight=weight, size=norm(weight * residual), entry=entry)
         undefined = ~jnp.isfinite(step).all()
         if from_guess:

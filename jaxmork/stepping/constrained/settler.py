@@ -114,7 +114,9 @@ class ConstraintSettler(eqx.Module):
         verdict, algebraic = judge(self.storage, found.square.matrix, excess), self.structure.algebraic
         singular, violated = verdict.singular | hides, excess.max() > leeway
         entry = jnp.where(
-            singular, verdict.entry, jnp.where(found.converged, jnp.argmax(excess), found.entry)
+            singular,
+            verdict.entry,
+            jnp.where(found.converged, jnp.argmax(excess).astype(jnp.int32), found.entry),
         )
         # The impulse that would mend the state tells which constraint it violates.
         impulses = jnp.where(algebraic, abs(found.u[1 : self.structure.depth + 1]).sum(axis=0), 0)

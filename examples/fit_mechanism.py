@@ -17,7 +17,8 @@ def links(q):
 
 
 def mechanism(t, y, top, friction):
-    (q, v), (gaps, reaction) = y["q"], jax.vjp(links, y["q"][0])
+    q, v = y["q"]
+    gaps, reaction = jax.vjp(links, q)
     force = jnp.stack([0, -9.81 * MASSES[1], -friction * v[2]])
     return {"q": MASSES * top["q"] + reaction(y["tension"].value)[0] - force, "tension": gaps}
 

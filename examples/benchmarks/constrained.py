@@ -48,7 +48,7 @@ def ours(problem):
 
 
 def ida(problem):
-    """IDA on the first-order form, from a consistent start, with exact Jacobians, and no error test above index 1."""
+    """IDA on the first-order form: a consistent start, exact Jacobians, and no error test above index 1."""
     from sksundae.ida import IDA
 
     ts = np.array([0.0])

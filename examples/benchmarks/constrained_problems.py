@@ -120,7 +120,7 @@ def car_axis():
 
 
 def _two_links(coupling, slope, inner, outer, rates, accelerations):
-    """The inertial torques of two hinged links, whose mass matrix is `[[inner + 2c, outer + c], [.., outer]]`.
+    """The torques of two hinged links, whose mass matrix is `[[inner + 2c, outer + c], [.., outer]]`.
 
     `c` is the `coupling`, and `slope` its derivative in the angle of the hinge.
     """

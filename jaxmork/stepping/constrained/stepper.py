@@ -104,7 +104,7 @@ class ConstrainedStepper(RadauStepper):
         return (h == 0) | (sliver & (abs(h) >= room) & every(x.all() for x in jax.tree.leaves(moves)))
 
     def _middle(self, interval: Interval, y: Ranks, top: Slope) -> tuple[Interval, Ranks]:
-        """Where to take the Jacobians. A constraint turns with the motion, which halfway errs half as much."""
+        """Where to take the Jacobians. A constraint turns with the motion, so halfway errs the least."""
         if not self.settler.structure.depth:
             return interval, extended(y, top)
         half, steady = interval.h / 2, unravel(self._steady(top), top)

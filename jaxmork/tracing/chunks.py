@@ -94,10 +94,12 @@ def _until_one_is_free(
     for_test, for_body, start = while_operands(equation, operands)
     test, body, members = _own_test(equation), equation.params["body_jaxpr"], seating.members
 
-    def with_free_lane(carry: list[Value]) -> tuple[list[Array], Int[Array, ""]]:
-        running = lanes.spread(lanes.run(test, for_test + carry)[0])
+    def with_free_lane(values: list[Value]) -> tuple[list[Array], Int[Array, ""]]:
+        # Without the barrier, XLA computes again all that the test depends on.
+        carry = lax.optimization_barrier(lanes.arrays(values))
+        running = lanes.spread(lanes.run(test, for_test + values_of(carry))[0])
         free = (members < 0) | (~running & (members < size))
-        return lanes.arrays(carry), jnp.where(free, jnp.arange(lanes.width, dtype=jnp.int32), -1).max()
+        return carry, jnp.where(free, jnp.arange(lanes.width, dtype=jnp.int32), -1).max()
 
     carry, free = lax.while_loop(
         lambda current: current[1] < 0,

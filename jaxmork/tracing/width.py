@@ -4,13 +4,17 @@ from typing import Any
 
 from jax.extend.core import jaxprs_in_params
 
+from .chunks import REFILLS
 from .jaxprs import PRODUCTS, equations
 from .lanes import LARGEST
 from .last_axis import is_short_product
 
 FEWEST = 16
 """A smaller batch does not fill the vectors."""
-NARROWEST, WIDEST = 32, 128
+NARROWEST = 48
+"""LLVM unrolls a loop over 32 lanes, and may then fail to vectorise it."""
+WIDEST = 64 if REFILLS else 128
+"""An XLA that launches each kernel of a step by itself needs more work in each."""
 ARRAY_BYTES = 2**14
 """What the largest array of a step should take in all lanes together."""
 LONG_ROW = 64
@@ -37,8 +41,7 @@ def lane_count(jaxpr: Any, size: int) -> int | None:
         not isinstance(x.size, int) or x.size > LARGEST or x.shape[-1:] > (LONG_ROW,) for x in worked
     ):
         return None
-    fitting = min(ARRAY_BYTES // max([1, *(x.size * x.dtype.itemsize for x in worked)]), WIDEST)
-    if size <= max(fitting, 2 * NARROWEST):
-        return size
-    # Lanes stand idle while the last members finish, so each should serve several.
-    return max(min(fitting, size // 4) // NARROWEST, 1) * NARROWEST
+    largest = max([1, *(x.size * x.dtype.itemsize for x in worked)])
+    width = min(max(ARRAY_BYTES // largest // 16 * 16, NARROWEST), WIDEST)
+    # Changing members costs code, and gains nothing unless each lane serves several.
+    return size if size <= 2 * width else width

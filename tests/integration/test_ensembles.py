@@ -16,8 +16,8 @@ from jaxmork.tracing.control_flow import if_any, while_any
 from jaxmork.tracing.last_axis import Value
 from tests.support import TSIT5, close, mostly_slow, pendulum, spring
 
-SIZE = 203
-"""More than the widest chunk, and a multiple of no width."""
+SIZE = 259
+"""More than two of the widest chunks, and a multiple of no width."""
 RATES = np.random.default_rng(0).permutation(np.geomspace(0.3, 12, SIZE))
 OPTIONS = {"method": TSIT5, "rtol": 1e-9, "atol": 1e-9, "throw": False}
 TIMES = np.linspace(0, 2, 40)
@@ -31,10 +31,10 @@ def one_by_one(function, *inputs):
     return jax.jit(lambda *inputs: lax.map(lambda x: function(*x), inputs))(*inputs)
 
 
-def whole_batch_loops(function, *inputs, **options):
-    """How many loops compute on all members together, as opposed to storing their results."""
-    text = jax.export.export(jax.jit(function), **options)(*inputs).mlir_module()
-    return len(re.findall(rf"stablehlo\.exponential .*[<x]{SIZE}x", text))
+def steps_all_at_once(function, platform):
+    """The controller's exponential is computed only in the loop, so its shape is the loop's width."""
+    text = jax.export.export(jax.jit(function), platforms=[platform])(RATES).mlir_module()
+    return bool(re.search(rf"stablehlo\.exponential .*<{SIZE}x", text))
 
 
 def test_uneven_members_match_the_closed_form_and_keep_their_own_steps():
@@ -47,8 +47,7 @@ def test_uneven_members_match_the_closed_form_and_keep_their_own_steps():
 
 def test_only_a_cpu_splits_the_batch():
     ends = jax.vmap(lambda omega: swing(omega).y)
-    assert whole_batch_loops(ends, RATES, platforms=["cuda"]) > 0
-    assert whole_batch_loops(ends, RATES, platforms=["cpu"]) == 0
+    assert steps_all_at_once(ends, "cuda") and not steps_all_at_once(ends, "cpu")
 
 
 def test_large_products_keep_the_whole_batch():
@@ -57,7 +56,7 @@ def test_large_products_keep_the_whole_batch():
     def end(rate):
         return jm.solve(lambda t, y, _: rate * (matrix @ y), (0, 1), jnp.ones(40), **OPTIONS).y
 
-    assert whole_batch_loops(jax.vmap(end), RATES, platforms=["cpu"]) > 0
+    assert steps_all_at_once(jax.vmap(end), "cpu")
 
 
 def test_failures_stay_with_their_members():
@@ -135,7 +134,7 @@ def test_a_batch_equals_its_members(name):
 
 
 def test_nested_batches_in_float32():
-    omegas, starts = RATES[:29].astype(np.float32), np.linspace(1, 2, 7, dtype=np.float32)
+    omegas, starts = RATES[:39].astype(np.float32), np.linspace(1, 2, 7, dtype=np.float32)
 
     def member(omega, x):
         return jm.solve(spring, (0, 1), jm.Jet(x, 0 * x), omega, rtol=1e-6, atol=1e-6).y[0]

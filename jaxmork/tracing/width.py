@@ -11,12 +11,10 @@ from .last_axis import is_short_product
 
 FEWEST = 16
 """A smaller batch does not fill the vectors."""
-NARROWEST = 48
-"""LLVM unrolls a loop over 32 lanes, and may then fail to vectorise it."""
-WIDEST = 64 if REFILLS else 128
-"""An XLA that launches each kernel of a step by itself needs more work in each."""
+NARROW, WIDE = (48, 64) if REFILLS else (256, 256)
+"""LLVM may not vectorise 32 lanes. An XLA that launches each kernel by itself needs more work in each."""
 ARRAY_BYTES = 2**14
-"""What the largest array of a step should take in all lanes together."""
+"""If an array would take more than this in all lanes together, they are narrow."""
 LONG_ROW = 64
 """A longer last axis fills the vectors by itself, and the whole batch can then use several cores."""
 LIBRARY_CALLS = (*PRODUCTS, "lu", "cholesky", "triangular_solve", "fft", "pure_callback", "ffi_call")
@@ -42,6 +40,6 @@ def lane_count(jaxpr: Any, size: int) -> int | None:
     ):
         return None
     largest = max([1, *(x.size * x.dtype.itemsize for x in worked)])
-    width = min(max(ARRAY_BYTES // largest // 16 * 16, NARROWEST), WIDEST)
+    width = NARROW if largest * WIDE > ARRAY_BYTES else WIDE
     # Changing members costs code, and gains nothing unless each lane serves several.
     return size if size <= 2 * width else width

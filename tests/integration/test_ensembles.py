@@ -16,7 +16,7 @@ from jaxmork.tracing.control_flow import if_any, while_any
 from jaxmork.tracing.last_axis import Value
 from tests.support import TSIT5, close, mostly_slow, pendulum, spring
 
-SIZE = 259
+SIZE = 523
 """More than two of the widest chunks, and a multiple of no width."""
 RATES = np.random.default_rng(0).permutation(np.geomspace(0.3, 12, SIZE))
 OPTIONS = {"method": TSIT5, "rtol": 1e-9, "atol": 1e-9, "throw": False}
@@ -134,7 +134,7 @@ def test_a_batch_equals_its_members(name):
 
 
 def test_nested_batches_in_float32():
-    omegas, starts = RATES[:39].astype(np.float32), np.linspace(1, 2, 7, dtype=np.float32)
+    omegas, starts = RATES[:79].astype(np.float32), np.linspace(1, 2, 7, dtype=np.float32)
 
     def member(omega, x):
         return jm.solve(spring, (0, 1), jm.Jet(x, 0 * x), omega, rtol=1e-6, atol=1e-6).y[0]
@@ -187,6 +187,13 @@ def written(x, shared):
     return [lax.dynamic_update_slice(jnp.tile(shared, (n, 1)), x[:2], (row, 0)) for n in (1, 9)]
 
 
+def read(x, shared):
+    """Some of the starts are out of bounds."""
+    own, common = (3 * x[0, 0]).astype(int), (9 * shared[0, 0]).astype(int)
+    starts = (own, 0), (own, common), (common, own), (common, common)
+    return [lax.dynamic_slice(source, start, (2, 2)) for start in starts for source in (x, shared)]
+
+
 OPERATIONS = {
     "products": lambda x, s: (x @ s.T, s.T @ x, x[0] @ x[1], jnp.einsum("ij,ij->j", x, s)),
     "paired products": lambda x, s: jnp.einsum("jik,lji->ilk", jnp.stack([x, s], 2), jnp.stack([s, x, x])),
@@ -196,6 +203,7 @@ OPERATIONS = {
     "joins": lambda x, s: (jnp.hstack([x, s]), jnp.split(x, 2, 1), jnp.unstack(jnp.stack([s, x], -1))),
     "broadcasts": lambda x, s: (x[:, :1] * s, x[0, 0] + s, lax.select(s[0, 0] > 0, x, s), x.clip(0, s**2)),
     "writes": written,
+    "reads": read,
     "scans": lambda x, s: lax.scan(lambda c, e: (c * e[0] + e[1], (c, e[1])), s[0], (x, s), reverse=True),
     "own branches": lambda x, s: lax.cond(x[0, 0] > 0, lambda: s, lambda: x),
     "own loops": lambda x, s: lax.while_loop(lambda y: abs(y).sum() < 50, lambda y: 2 * y, x),

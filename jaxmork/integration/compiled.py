@@ -256,6 +256,7 @@ def run_request(request: Request) -> Solution:
         first_evals,
         method.name or "unnamed",
         is_implicit,
+        settings.times_are_known,
     )
     return assemble_solution(integrator, *ran, context)
 

@@ -13,12 +13,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
 from ..problem.field import TracedFunction
 from ..state.layout import Ranks
-from ..state.vectors import scatter_like
 from ..tracing.control_flow import select
 from ..tracing.derivatives import Mask, merge
 from ..tracing.fusion import once
@@ -32,11 +32,22 @@ from .time_axis import Extent
 DEEPEST = 2
 """The highest order of derivative that is followed."""
 
+PERIOD = 4093
+"""A prime, so that no axis of an array repeats the mixture."""
+
+
+def _shares(like: Array, seed: int) -> Array | np.ndarray:
+    """They are constants, which cost no kernel. A long array repeats them."""
+    n = np.arange(min(like.size, PERIOD)) + seed
+    noise = np.sin(n * (n + 0.3))
+    shares = ((np.sign(noise) + noise) / 2).astype(like.dtype)
+    return (shares if like.size <= PERIOD else jnp.resize(shares, (like.size,))).reshape(like.shape)
+
 
 def _mixture(sizes: PyTree) -> PyTree:
     """Between half and all of each size, with arbitrary signs."""
-    noise = scatter_like(jax.tree.map(jnp.real, sizes))
-    return jax.tree.map(lambda size, r: size * ((jnp.sign(r) + r) / 2).astype(size.dtype), sizes, noise)
+    leaves, tree = jax.tree.flatten(sizes)
+    return jax.tree.unflatten(tree, [size * _shares(size, k) for k, size in enumerate(leaves, 1)])
 
 
 def _in_forward_mode(integrator: Integrator) -> Integrator | None:

@@ -18,6 +18,7 @@ from ..tracing.arrays import along, some
 from ..tracing.buffers import sliced
 from ..tracing.control_flow import if_any, with_gradient_of
 from ..tracing.effects import named_axes
+from ..tracing.fusion import any_in_one_pass
 from ..tracing.nans import guarded, nan_where
 from ..tracing.sharding import on_one_mesh, vary, varying_axes
 from .carry import Control
@@ -80,7 +81,7 @@ def _undefined(integrator: Integrator, control: Control, outputs: Outputs) -> An
     if outputs.records.dense is not None:
         stored.append((outputs.records.dense.coefficients, integrator.controller.steps(control.progress)))
     return some(
-        (along(jnp.arange(len(x), dtype=jnp.int32) < count, x) & ~jnp.isfinite(x)).any()
+        any_in_one_pass(along(jnp.arange(len(x), dtype=jnp.int32) < count, x) & ~jnp.isfinite(x))
         for tree, count in stored
         for x in jax.tree.leaves(tree)
     )
@@ -116,22 +117,37 @@ def _last_velocity(integrator: Integrator, control: Control, end: _End, needed: 
     return jax.tree.map(lambda x: jnp.where(needed, x, 0), integrator.velocity(y, slope))
 
 
-def _saved(integrator: Integrator, control: Control, saved: PyTree, end: _End, count: int) -> PyTree:
+def _tangent_at_end(
+    integrator: Integrator, control: Control, end: _End, offsets: Float[Array, " times"], needed: Array
+) -> PyTree:
+    """What to save at these offsets from the end. They are zero, but have derivatives."""
+    saving, span = integrator.saving, integrator.span
+    value, rate = end.y, _last_velocity(integrator, control, end, needed)
+    if saving.function is not None:
+        given = (saving.function, span.time(end.position), end.y, span.direction, rate)
+        value, rate = guarded(_value_and_rate, *given, axis_names=named_axes(saving.function.jaxpr))
+
+    def line(value: Array, rate: Array) -> Array:
+        return value[None] + along(offsets, value[None]).astype(value.dtype) * finite_or_zero(rate)[None]
+
+    return jax.tree.map(line, value, rate)
+
+
+def _saved(
+    integrator: Integrator, control: Control, saved: PyTree, end: _End, count: int, times_are_known: bool
+) -> PyTree:
     saving, span = integrator.saving, integrator.span
     positions = saving.positions[:count]
     passed = (jnp.arange(count, dtype=jnp.int32) < control.cursor) & ~end.refused
     at_end = ~passed & (positions <= end.position) & ~end.broken
-    value, rate = end.y, _last_velocity(integrator, control, end, at_end.any())
-    if saving.function is not None:
-        given = (saving.function, span.time(end.position), end.y, span.direction, rate)
-        value, rate = guarded(_value_and_rate, *given, axis_names=named_axes(saving.function.jaxpr))
-    offsets = jnp.where(at_end, positions - end.position, 0)
-
-    def merged(x: Array, value: Array, rate: Array) -> Array:
-        line = value[None] + along(offsets, x).astype(x.dtype) * finite_or_zero(rate)[None]
-        return jnp.where(along(at_end, x), line, x[:count])
-
-    return _blank_where(~(passed | at_end), jax.tree.map(merged, saved, value, rate), end.broken)
+    if times_are_known and not integrator.searches:
+        value = end.y if saving.function is None else saving.function.guarded(span.time(end.position), end.y)
+        last = jax.tree.map(lambda x: x[None], value)
+    else:
+        offsets = jnp.where(at_end, positions - end.position, 0)
+        last = _tangent_at_end(integrator, control, end, offsets, at_end.any())
+    values = jax.tree.map(lambda x, last: jnp.where(along(at_end, x), last, x[:count]), saved, last)
+    return _blank_where(~(passed | at_end), values, end.broken)
 
 
 def _value_and_rate(function: TracedFunction, t: Array, y: Ranks, *tangents: Any) -> tuple[PyTree, PyTree]:
@@ -199,6 +215,7 @@ class Context(NamedTuple):
     first_evals: int
     method: str
     is_implicit: bool
+    times_are_known: bool
 
 
 def assemble_solution(
@@ -218,7 +235,7 @@ def assemble_solution(
     end = _End(position, outputs.y, failed(status), refused)
     count = jnp.where(refused, 0, integrator.controller.steps(control.progress))
     if ts is not None:
-        values = _saved(integrator, control, outputs.saved, end, len(ts))
+        values = _saved(integrator, control, outputs.saved, end, len(ts), context.times_are_known)
     elif outputs.records.steps is not None:
         ts, values = _steps(integrator, context.y0, outputs.records.steps, count, end)
     if values is not None:

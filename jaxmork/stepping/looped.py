@@ -16,11 +16,12 @@ from ..problem.field import TracedFunction
 from ..state.layout import SMALL, Ranks, Slope
 from ..tracing.arrays import along, stack, total
 from ..tracing.fusion import FUSION_STOPS_AT_BARRIERS, once
+from ..tracing.jaxprs import count_work
 from ..tracing.sharding import on_one_mesh, vary, varying_axes
 from .coefficients import Coefficients, StagePlan
 from .formula import StageFormula
 from .protocol import Interval
-from .stages import Stages
+from .stages import Stages, reads_time
 
 LONG = 24
 """From this many operations in `f` on, a loop runs about as fast as unrolled stages."""
@@ -28,16 +29,22 @@ LONG = 24
 LONG_IN_REVERSE = 200
 """The same for reverse mode, which in a loop must store and fetch every intermediate value of `f`."""
 
+HEAVY = 8
+"""If `f` is this many times the work of the sums, they cost no more in a loop than the stages' own sums."""
+
 
 def loop_pays(plan: StagePlan, field: TracedFunction, y: Ranks, operations: int) -> bool:
-    """Only for a small state, since every stage updates the sums of all rows."""
+    """Every stage updates the sums of all rows, so the state must be small, or `f` far more work."""
+    entries = len(plan.computed) * sum(x.size for x in jax.tree.leaves(y))
+    cheap = all(column[0].size <= SMALL for column in y) or count_work(field.jaxpr) >= HEAVY * entries
     batches = field.has_large_products and any(len(group) > 1 for group in plan.groups)
     return (
         field.operations >= operations
         and len(plan.computed) > 4
         and plan.known is not None
         and not (plan.implicit or batches)
-        and all(column[0].size <= SMALL and not any(jax.typeof(column[0]).sharding.spec) for column in y)
+        and all(not any(jax.typeof(column[0]).sharding.spec) for column in y)
+        and cheap
     )
 
 
@@ -103,7 +110,8 @@ def looped_stages(
     def body(carry: tuple[Slope, Slope], entry: Any) -> tuple[tuple[Slope, Slope], Slope]:
         (sums, _), (i, node, columns, secondaries) = carry, entry
         slope = field(
-            interval.at(node), tuple(argument(g, i, sums[g], secondaries[g]) for g in range(len(y)))
+            interval.at(node) if reads_time(field) else interval.t,
+            tuple(argument(g, i, sums[g], secondaries[g]) for g in range(len(y))),
         )
         # An older XLA runs a loop of over eight kernels through its scheduler, which costs far more.
         slope = once(slope) if FUSION_STOPS_AT_BARRIERS else slope

@@ -36,11 +36,11 @@ class Interval(NamedTuple):
 
     def at(self, node: Any) -> Array:
         """The time of a node. Rounding must not push it past the end of the span, or across a jump."""
-        t = self.t + node * self.h
-        if self.low is None:
+        t, inside = self.t + node * self.h, (node >= 0) & (node <= 1)
+        if self.low is None or self.high is None or inside is False:
             return t
-        inside = (node >= 0) & (node <= 1)
-        return with_gradient_of(jnp.where(inside, jnp.clip(t, self.low, self.high), t), t)
+        clipped = jnp.minimum(jnp.maximum(t, self.low), self.high)
+        return with_gradient_of(clipped if inside is True else jnp.where(inside, clipped, t), t)
 
 
 class Attempt(NamedTuple, Generic[Work, Cache]):

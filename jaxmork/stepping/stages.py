@@ -12,6 +12,8 @@ from ..state.layout import Ranks, Slope
 from ..state.vectors import mix, ravel, scatter_like, unravel
 from ..tableau.digraph import Block
 from ..tracing.arrays import stack, stack_trees
+from ..tracing.jaxprs import is_used
+from ..tracing.modes import is_debugging
 from .formula import Evaluations, StageFormula, as_array
 
 
@@ -43,6 +45,15 @@ class Stages(NamedTuple):
     """One for each implicit block, in the order in which they were solved."""
 
 
+def reads_time(field: TracedFunction) -> bool:
+    """False only if no time need be computed for it. With `jit` disabled, a debugger may show the time."""
+    return is_debugging() or is_used(field.jaxpr, len(field.constants))
+
+
+def _time(formula: StageFormula, field: TracedFunction, stage: int) -> Float[Array, ""]:
+    return formula.time(stage) if reads_time(field) else formula.interval.t
+
+
 def _batched(
     formula: StageFormula, field: TracedFunction, stages: Sequence[int], evaluations: Evaluations
 ) -> tuple[Float[Array, " stages"], Ranks]:
@@ -59,7 +70,7 @@ def _explicit(
         batch = jax.vmap(field)(*_batched(formula, field, stages, evaluations))
         return {j: tuple(x[i] for x in batch) for i, j in enumerate(stages)}
     return {
-        j: formula.once(field(formula.time(j), formula.argument(j, field.ranks_read, evaluations)))
+        j: formula.once(field(_time(formula, field, j), formula.argument(j, field.ranks_read, evaluations)))
         for j in stages
     }
 
@@ -94,7 +105,7 @@ def _at_result(
         tuple(formula.once(x + changes[n]) if n in changes else x for n, x in enumerate(column, 1))
         for column, changes in zip(formula.y, known, strict=True)
     )
-    return formula.once(field(formula.time(stage), argument)), known
+    return formula.once(field(_time(formula, field, stage), argument)), known
 
 
 def unrolled_stages(

@@ -4,14 +4,19 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
-from jaxtyping import Array
+from jaxtyping import Array, Bool
+
+from .sharding import is_on_mesh
 
 T = TypeVar("T")
 
 FUSION_STOPS_AT_BARRIERS = jax.__version_info__ >= (0, 12)
+UNSPLIT, ONE_PASS = 32, 2**14
+"""XLA leaves a reduction whole up to the first size. Beyond the second, its pieces run faster."""
 
 
 def _divided(x: Array) -> Array:
@@ -37,3 +42,13 @@ def once(tree: T) -> T:
         return _divided_p.bind(x)
 
     return jax.tree.map(leaf, tree)
+
+
+def any_in_one_pass(flags: Bool[Array, "..."]) -> Bool[Array, ""]:
+    """`flags.any()` as one kernel. XLA splits a long reduction into several, unless it has two results."""
+    if flags.size <= UNSPLIT or flags.size > ONE_PASS or is_on_mesh(flags):
+        return flags.any()
+    some, none = lax.reduce(
+        (flags, ~flags), (np.False_, np.True_), lambda a, b: (a[0] | b[0], a[1] & b[1]), range(flags.ndim)
+    )
+    return some | ~none

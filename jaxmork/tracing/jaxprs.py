@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from itertools import chain
+from math import prod
 from typing import Any
 
 import jax
@@ -89,6 +90,19 @@ def has_both_derivatives(jaxpr: Any) -> bool:
     return primitives(jaxpr) & set(OPAQUE) <= {"custom_jvp_call"}
 
 
+def _work(equation: Any) -> int:
+    size = sum(x.aval.size for x in equation.outvars)
+    if equation.primitive.name == "dot_general":
+        (contracted, _), shape = equation.params["dimension_numbers"][0], equation.invars[0].aval.shape
+        return size * prod(shape[axis] for axis in contracted) // 8
+    return size * _operations(equation)
+
+
+def count_work(jaxpr: Any) -> int:
+    """About how long the jaxpr runs, in elementwise operations on one entry."""
+    return sum(map(_work, equations(jaxpr)))
+
+
 def is_regular(jaxpr: Any) -> bool:
     """Whether it has no operation, such as a root or a quotient, whose derivative is infinite somewhere."""
     return not primitives(jaxpr) & set(CUSTOM_DERIVATIVES) and all(
@@ -115,6 +129,12 @@ def used_inputs(jaxpr: Any, count: int) -> list[bool]:
     `cond` and `scan`, and keeps every input of an operation that it cannot see through.
     """
     return dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[1][-count:]
+
+
+def is_used(jaxpr: Any, index: int) -> bool:
+    """Whether any equation or output takes this input."""
+    atoms = chain(jaxpr.outvars, *(equation.invars for equation in jaxpr.eqns))
+    return any(atom is jaxpr.invars[index] for atom in atoms)
 
 
 def run_jaxpr(jaxpr: Any, constants: Sequence[Any], *inputs: Any) -> list[Array]:

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
+from scipy.linalg import expm
 
 import jaxmork as jm
 from jaxmork.stepping.looped import LONG, LONG_IN_REVERSE
@@ -106,3 +107,16 @@ def test_float32_stays_float32():
     found = jm.solve(padded(position_only), (0, 1), y0, jnp.float32(1)).y
     assert found[0].dtype == np.float32
     close(found, jm.solve(position_only, (0, 1), jm.Jet(1.0, 0.0), 1.0).y, 1e-4)
+
+
+def test_a_large_state_gets_a_loop_if_f_is_far_more_work_than_the_sums():
+    matrix, y0 = np.random.default_rng(0).normal(size=(300, 300)) / 30, jnp.ones((2, 300))
+
+    def solve(f):
+        return jm.solve(padded(f), (0, 1), y0, first_step=0.1, throw=False, **CHEAP).y
+
+    def loops(f):
+        return jax.jit(lambda: solve(f)).lower().as_text().count("stablehlo.while")
+
+    assert loops(lambda t, y, _: y @ matrix) == 2 and loops(lambda t, y, _: -y) == 1
+    close(solve(lambda t, y, _: y @ matrix), y0 @ expm(matrix), 1e-8)

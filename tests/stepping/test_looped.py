@@ -10,6 +10,7 @@ from scipy.linalg import expm
 
 import jaxmork as jm
 from jaxmork.stepping.looped import LONG, LONG_IN_REVERSE
+from jaxmork.tracing.jaxprs import equations
 from tests.support import CHEAP, close, method, pendulum, slow
 
 
@@ -38,10 +39,9 @@ MIXED = {"x": jm.Jet(jnp.array([1.0, 0.5]), jnp.zeros(2), jnp.ones(2)), "z": 1.0
 def test_a_long_f_appears_once_in_the_loop():
     def calls(f):
         solve = jax.jit(lambda k: jm.solve(f, (0, 1), jm.Jet(1.0, 0.0), k, first_step=0.1, throw=False).y)
-        text = solve.lower(0.1).compiler_ir("hlo").as_hlo_text()
-        return text.count(" call(")
+        return sum(equation.primitive.name == "sin" for equation in equations(solve.trace(0.1).jaxpr.jaxpr))
 
-    assert calls(pendulum) >= calls(padded(pendulum)) + 10
+    assert calls(pendulum) == 13 and calls(padded(pendulum)) == 1
 
 
 @pytest.mark.parametrize(

@@ -28,6 +28,16 @@ def loops(jaxpr: Any) -> list[Any]:
     return own + [loop for inner in calls for loop in loops(inner)]
 
 
+def _wants_batch_first(equation: Any) -> bool:
+    # Pivoting gathers rows, in many small kernels. Lanes repay that only where a loop becomes one kernel.
+    pivots = equation.primitive.name == "argmax" and not REFILLS
+    return pivots or (equation.primitive.name in LIBRARY_CALLS and not is_short_product(equation))
+
+
+def _fills_vectors(x: Any) -> bool:
+    return not isinstance(x.size, int) or x.size > LARGEST or x.shape[-1:] > (LONG_ROW,)
+
+
 def lane_count(jaxpr: Any, size: int) -> int | None:
     """For a batch of `size` members. `None` if it is best left to `vmap`."""
     if size < FEWEST:
@@ -35,9 +45,7 @@ def lane_count(jaxpr: Any, size: int) -> int | None:
     repeated = [e for loop in loops(jaxpr) for part in jaxprs_in_params(loop.params) for e in equations(part)]
     # Multiplications tell the arrays that are worked on from those that are only stored.
     worked = [e.outvars[0].aval for e in repeated if e.primitive.name in ("mul", "dot_general")]
-    if any(e.primitive.name in LIBRARY_CALLS and not is_short_product(e) for e in repeated) or any(
-        not isinstance(x.size, int) or x.size > LARGEST or x.shape[-1:] > (LONG_ROW,) for x in worked
-    ):
+    if any(map(_wants_batch_first, repeated)) or any(map(_fills_vectors, worked)):
         return None
     largest = max([1, *(x.size * x.dtype.itemsize for x in worked)])
     width = NARROW if largest * WIDE > ARRAY_BYTES else WIDE

@@ -70,13 +70,13 @@ def peer(problem, solver, form, y0, args, tolerance):
 
 
 def peers(problem, options):
-    solvers = (
-        options.choose([diffrax.Kvaerno5(), diffrax.Kvaerno3()])
-        if problem.stiff
-        else options.choose([diffrax.Dopri8(), diffrax.Tsit5()], [diffrax.Dopri5()])
-    )
-    forms = options.choose(["flat", "tree"]) if isinstance(problem.y0, jm.Jet | dict) else ["flat"]
-    return {f"{type(s).__name__} {form}": partial(peer, problem, s, form) for s in solvers for form in forms}
+    """Dopri5 costs what Tsit5 costs and seldom takes fewer steps, so it runs only in the usual layout."""
+    main = [diffrax.Kvaerno5(), diffrax.Kvaerno3()] if problem.stiff else [diffrax.Dopri8(), diffrax.Tsit5()]
+    forms = ("flat", "tree") if isinstance(problem.y0, jm.Jet | dict) else ("flat",)
+    usual = [(solver, form) for solver in main for form in forms]
+    extra = [] if problem.stiff else [(diffrax.Dopri5(), form) for form in forms]
+    chosen = options.choose(usual + extra[:1], extra[1:])
+    return {f"{type(s).__name__} {form}": partial(peer, problem, s, form) for s, form in chosen}
 
 
 def jax_ode(problem):

@@ -19,8 +19,8 @@ from ..tracing.control_flow import if_any
 from ..tracing.derivatives import Differentiation, Run, merge, run_differentiably
 from ..tracing.effects import named_axes
 from ..tracing.jacobians import pulled_back, pushed_forward, with_jacobian
-from ..tracing.jaxprs import is_regular
 from ..tracing.nans import clean_if_unused
+from ..tracing.regularity import is_regular
 from ..tracing.sharding import varying_axes
 from ..tracing.static import Static
 from .carry import Carry, Control, Records, State

@@ -14,7 +14,8 @@ from jaxtyping import Array
 from ..problem.field import TracedFunction
 from ..state.layout import Ranks
 from ..tracing.jacobians import through_pullback
-from ..tracing.jaxprs import has_both_derivatives, is_regular, largest_value, used_inputs
+from ..tracing.jaxprs import has_both_derivatives, largest_value, used_inputs
+from ..tracing.regularity import is_regular
 from ..tracing.sharding import is_on_mesh
 from .integrator import Integrator
 

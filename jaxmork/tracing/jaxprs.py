@@ -27,25 +27,6 @@ REARRANGEMENTS = (
     "split",
     "pvary",
 )
-REGULAR = (
-    *REARRANGEMENTS,
-    *PRODUCTS,
-    *("add", "sub", "mul", "neg", "square", "abs", "max", "min", "clamp", "sign", "floor", "select_n"),
-    *("eq", "ne", "lt", "le", "gt", "ge", "and", "or", "not", "iota", "stop_gradient", "copy"),
-    *("sin", "cos", "tanh", "exp", "expm1", "logistic", "erf", "atan", "reduce_sum", "cumsum"),
-    *(
-        "transpose",
-        "tile",
-        "rev",
-        "pad",
-        "dynamic_slice",
-        "dynamic_update_slice",
-        "gather",
-        "scatter",
-        "scatter-add",
-    ),
-)
-"""Operations whose derivatives are finite wherever their operands are, short of overflow."""
 LARGE_PRODUCT = 2**14
 """From this many entries on, reading a matrix dominates its product with a vector: batching pays."""
 
@@ -101,15 +82,6 @@ def _work(equation: Any) -> int:
 def count_work(jaxpr: Any) -> int:
     """About how long the jaxpr runs, in elementwise operations on one entry."""
     return sum(map(_work, equations(jaxpr)))
-
-
-def is_regular(jaxpr: Any) -> bool:
-    """Whether it has no operation, such as a root or a quotient, whose derivative is infinite somewhere."""
-    return not primitives(jaxpr) & set(CUSTOM_DERIVATIVES) and all(
-        equation.primitive.name in REGULAR
-        or (equation.primitive.name == "integer_pow" and equation.params["y"] > 0)
-        for equation in equations(jaxpr)
-    )
 
 
 def largest_value(jaxpr: Any) -> int:

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jaxmork as jm
+from jaxmork.tracing.regularity import is_regular
 from tests.support import TSIT5, close, mostly_slow
 
 
@@ -72,3 +73,27 @@ def test_an_infinite_slope_harms_only_the_input_that_has_it():
     found = jax.grad(speed)(p)
     close(found[:2], jax.grad(lambda p: jnp.sqrt(p[0] / p[1]) * jnp.tanh(jnp.sqrt(p[0] * p[1])))(p)[:2], 1e-7)
     assert not np.isfinite(found[2])
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda x: x / (x + 1),
+        lambda x: -x / (x * x * jnp.sqrt(x * x)),
+        lambda x: x * (x * x) ** -1.5 + jnp.log(x),
+        lambda x: jnp.tanh(x) + x**1.5,
+        lambda x: jnp.sqrt(x * x) * x,
+        lambda x: 1 / (1 + 1 / x),
+        lambda x: 1 / (1 + jnp.sqrt(x)),
+        lambda x: jnp.sqrt(x) / (1 + x),
+        lambda x: jnp.exp(2 * jnp.log(x)),
+        lambda x: jnp.minimum(1 / x, 1),
+        lambda x: x**0.3,
+        lambda x: jnp.arccos(x - 1),
+    ],
+)
+def test_a_function_is_regular_unless_a_finite_value_has_no_finite_slope(function):
+    value, slope = jax.value_and_grad(function)(0.0)
+    assert is_regular(jax.make_jaxpr(function)(0.0).jaxpr) == bool(
+        np.isfinite(slope) or not np.isfinite(value)
+    )

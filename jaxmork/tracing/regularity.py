@@ -1,0 +1,78 @@
+"""Whether a function's derivatives are finite wherever its value is, short of overflow."""
+
+from enum import Enum, auto
+from typing import Any
+
+import numpy as np
+from jax.extend.core import Literal
+
+from .interpreter import interpret
+from .jaxprs import PRODUCTS, REARRANGEMENTS
+
+ARITHMETIC = (*REARRANGEMENTS, "add", "sub", "mul", "neg", "square", "reduce_sum", "transpose", "tile", "rev")
+"""Operations that give nothing finite from an entry that is not."""
+SMOOTH = (
+    *ARITHMETIC,
+    *PRODUCTS,
+    *("abs", "max", "min", "clamp", "sign", "floor", "select_n", "iota", "stop_gradient", "copy"),
+    *("eq", "ne", "lt", "le", "gt", "ge", "and", "or", "not"),
+    *("sin", "cos", "tanh", "exp", "expm1", "logistic", "erf", "atan", "cumsum"),
+    *("pad", "dynamic_slice", "dynamic_update_slice", "gather", "scatter", "scatter-add"),
+)
+"""Operations whose derivatives are finite wherever their operands are."""
+
+
+class _Kind(Enum):
+    """What an entry's value is where its derivative is not finite."""
+
+    NOWHERE = auto()
+    INFINITE = auto()
+    ZERO = auto()
+    UNKNOWN = auto()
+
+
+def _exponent(equation: Any) -> float | None:
+    """That of a power, if it is known."""
+    if equation.primitive.name == "pow" and isinstance(exponent := equation.invars[1], Literal):
+        return float(exponent.val) if np.ndim(exponent.val) == 0 and np.isrealobj(exponent.val) else None
+    if equation.primitive.name == "integer_pow":
+        return equation.params["y"]
+    return {"sqrt": 0.5, "rsqrt": -0.5, "square": 2}.get(equation.primitive.name)
+
+
+def _of_power(exponent: float, base: _Kind) -> _Kind:
+    if exponent < 0:
+        return _Kind.INFINITE if base in (_Kind.NOWHERE, _Kind.ZERO) else _Kind.UNKNOWN
+    if exponent >= 1:
+        return base
+    return _Kind.ZERO if exponent > 0 and base in (_Kind.NOWHERE, _Kind.ZERO) else _Kind.UNKNOWN
+
+
+def _kind(equation: Any, given: list[_Kind]) -> _Kind:
+    name, kinds = equation.primitive.name, set(given) - {_Kind.NOWHERE}
+    if (exponent := _exponent(equation)) is not None:
+        return _of_power(exponent, given[0])
+    if name == "div":
+        keeps = given[0] in (_Kind.NOWHERE, _Kind.INFINITE)
+        return _of_power(-1, given[1]) if keeps else _Kind.UNKNOWN
+    if name == "log":
+        return _of_power(-1, given[0])
+    if kinds == {_Kind.INFINITE} and name in ARITHMETIC:
+        return _Kind.INFINITE
+    if kinds == {_Kind.ZERO} and name in ("mul", "neg", "broadcast_in_dim", "reshape"):
+        return _Kind.ZERO
+    return _Kind.NOWHERE if not kinds and name in SMOOTH else _Kind.UNKNOWN
+
+
+def is_regular(jaxpr: Any) -> bool:
+    """False if it may have a finite value with an infinite slope, as a norm has at zero.
+
+    A quotient passes unless something could hide its pole, and a root passes if it only divides.
+    """
+    found = interpret(
+        jaxpr,
+        [_Kind.NOWHERE] * (len(jaxpr.constvars) + len(jaxpr.invars)),
+        lambda _: _Kind.NOWHERE,
+        lambda equation, given, _: [_kind(equation, given)] * len(equation.outvars),
+    )
+    return set(found) <= {_Kind.NOWHERE, _Kind.INFINITE}

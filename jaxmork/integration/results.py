@@ -18,7 +18,7 @@ from ..tracing.arrays import along, some
 from ..tracing.buffers import sliced
 from ..tracing.control_flow import if_any, with_gradient_of
 from ..tracing.effects import named_axes
-from ..tracing.fusion import any_in_one_pass
+from ..tracing.fusion import any_in_one_pass, once
 from ..tracing.nans import guarded, nan_where
 from ..tracing.sharding import on_one_mesh, vary, varying_axes
 from .carry import Control
@@ -226,6 +226,7 @@ def assemble_solution(
         outputs = _after_jumps(integrator.events, control.events.tracking, outputs)
     ending = integrator.controller.ending(integrator.knots, control.progress)
     status, refused = _status(integrator, control, outputs, ending.status, context.fault), context.fault > 0
+    status = once(status)
     status, culprits = split_code(status) if context.is_implicit else (status, None)
     position = jnp.where(
         status == Status.SUCCESS, span.end, lax.stop_gradient(jnp.where(refused, span.start, ending.position))

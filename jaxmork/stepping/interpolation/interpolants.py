@@ -23,6 +23,7 @@ from ...state.layout import Ranks, Slope
 from ...state.vectors import mix, ravel, scatter_like
 from ...tracing.arrays import stack
 from ...tracing.control_flow import select
+from ...tracing.fusion import once
 from ...tracing.sharding import vary, varying_axes
 from ..coefficients import StagePlan
 from ..formula import Evaluations, StageFormula, as_array
@@ -72,7 +73,7 @@ def _integrate(
 def _sweep(formula: StageFormula, field: TracedFunction, coefficients: Ranks, nodes: np.ndarray) -> Slope:
     """`f` on the polynomial, at each node."""
     t = formula.interval.at(jnp.asarray(nodes, formula.interval.h.dtype))
-    return lax.map(lambda point: field(*point), (t, evaluate(coefficients, nodes)))
+    return lax.map(lambda point: field(*point), (t, once(evaluate(coefficients, nodes))))
 
 
 @dataclass(frozen=True)

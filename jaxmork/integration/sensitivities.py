@@ -1,7 +1,7 @@
 """When and how the first derivatives of a tiny problem come from forward sensitivities.
 
 One loop then carries a tangent for each input that moves. It needs no checkpoints and no loop backwards, so
-it compiles in under half the time of reverse mode.
+it compiles in about half the time of reverse mode.
 """
 
 from dataclasses import replace
@@ -36,7 +36,7 @@ def functions_of(integrator: Integrator) -> list[TracedFunction]:
 
 
 def sensitivities_pay(integrator: Integrator, y: Ranks, moving: list[Array]) -> bool:
-    """Whether they can stand in for reverse mode, and run at least as fast."""
+    """Whether they can stand in for reverse mode, and run about as fast or faster."""
     saving, jaxprs = integrator.saving, [function.jaxpr for function in functions_of(integrator)]
     if integrator.controller.tolerance is None or saving.steps or saving.dense or is_on_mesh((integrator, y)):
         return False

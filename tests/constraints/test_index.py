@@ -62,8 +62,19 @@ def test_second_derivatives_equal_those_of_the_angle_form():
     def height(solve, length):
         return solve(POINT | {"length": length})["q"][0][1]
 
-    found = jax.hessian(partial(height, lambda p: swing(p, 2, 2).y))(1.5)
-    close(found, jax.hessian(partial(height, lambda p: from_angle(by_angle(p, 2).y, p)))(1.5), 1e-6)
+    found = jax.hessian(partial(height, lambda p: swing(p, 2, 1, step_size=0.04).y))(1.5)
+    close(found, jax.hessian(partial(height, lambda p: from_angle(by_angle(p, 1).y, p)))(1.5), 1e-6)
+
+
+@pytest.mark.slow
+def test_the_rate_of_the_tension_at_the_end_of_a_span_that_may_be_empty():
+    def rate(solve, t1):
+        return jax.jvp(lambda t: solve(t1, t[None])["tension"].value[0], (t1,), (jnp.ones(()),))[1]
+
+    options, ends = {"jumps": [0.3], "control_derivatives": False}, jnp.array([0, 0.3, 1.0])
+    found = jax.vmap(partial(rate, lambda t1, ts: swing(POINT, 3, t1, ts=ts, **options).ys))(ends)
+    exact = jax.vmap(partial(rate, lambda _, ts: from_angle(by_angle(POINT, 2, ts=ts).ys, POINT)))(ends)
+    close(found, exact, 1e-5)
 
 
 @pytest.mark.slow

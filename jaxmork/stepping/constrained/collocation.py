@@ -56,6 +56,11 @@ class Nodes:
         return np.linalg.inv(basis(theta, len(self.nodes) + 1))[2:, 1:]
 
     @cached_property
+    def to_end_slope(self) -> Float[np.ndarray, "1 s"]:
+        """From those changes to the polynomial's slope at the end, times the step."""
+        return np.array([[dual.deriv()(1) for dual in cardinal([0, *self.nodes])[1:]]])
+
+    @cached_property
     def to_inner(self) -> Float[np.ndarray, "1 s"]:
         """From those changes to the one at the inner check."""
         return np.array([[dual(self.checks.theta[1]) for dual in cardinal([0, *self.nodes])[1:]]])

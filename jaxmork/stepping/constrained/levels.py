@@ -151,12 +151,17 @@ class Levels(NamedTuple):
 
         return jax.vmap(product)(u)
 
-    def equations(self, t: Float[Array, ""], table: Table, u: Corrections) -> Corrections:
-        """Zero if `u` makes the table consistent."""
+    def equations(
+        self, t: Float[Array, ""], table: Table, u: Corrections, matrix: Array | None = None
+    ) -> Corrections:
+        """Zero if `u` makes the table consistent. The square `matrix` saves work, but has no derivative."""
         if self.lag is not None:
             tables = jax.vmap(lambda *x: self._lagged(table, *x))(stack([u[0] + u[1], u[1]]), u)
             return jax.vmap(lambda table: ravel(self.field(t, columns_of(table, self.like))))(tables)
         table = self.corrected(table, u)
         derivatives = self._derivatives(t, table)
-        others = [u[0], *(self._directions(t, table, u[1:]) if self.structure.depth else ())]
+        if matrix is not None or not self.structure.depth:
+            others = [u[0], *(self.storage.apply(matrix, row) for row in u[1:])]  # type: ignore[arg-type]
+        else:
+            others = [u[0], *self._directions(t, table, u[1:])]
         return stack([self._chosen(derivatives, level, row) for level, row in enumerate(others)])

@@ -81,7 +81,7 @@ def project(
     def body(carry: tuple[_Iterate, Square | None]) -> tuple[_Iterate, Square | None]:
         c, point = carry[0], levels.point(table, carry[0].u)
         square, level = kept or square_at(levels, t, point), jnp.maximum(c.level, 0)
-        residual = levels.equations(t, table, c.u)[level]
+        residual = levels.equations(t, table, c.u, square.matrix)[level]
         residual = _without_noise(levels, square, point, level, residual)
         step = -levels.storage.solve(square.factors, residual)
         ratios = abs(step) / (bounds[level] + rtol * abs(levels.unknowns(point)[level]))
@@ -144,9 +144,12 @@ def consistent_change(levels: Levels, found: Projection, dt: Float[Array, ""] | 
     """What a small change of the table, and of the time, comes to once it is made consistent."""
     levels = levels._replace(field=lax.stop_gradient(levels.field))
 
-    def consistent(table: Table, t: Array = found.t) -> Table:
-        return levels.corrected(table, corrections(levels, found, t, table))
+    def equations(table: Table, u: Corrections, t: Array = found.t) -> Corrections:
+        return levels.equations(t, table, u, found.square.matrix)
 
-    if dt is None:
-        return jax.jvp(consistent, (found.table,), (change,))[1]
-    return jax.jvp(consistent, (found.table, found.t), (change, dt))[1]
+    def sweep(du: Corrections, _: None) -> tuple[Corrections, None]:
+        pairs = [(found.table, change), (found.u, du), *([] if dt is None else [(found.t, dt)])]
+        residual = jax.jvp(equations, *zip(*pairs, strict=True))[1]
+        return du - jax.vmap(partial(levels.storage.solve, found.square.factors))(residual), None
+
+    return levels.corrected(change, lax.scan(sweep, jnp.zeros_like(found.u), length=levels.number)[0])

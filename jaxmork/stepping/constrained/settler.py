@@ -84,9 +84,9 @@ class ConstraintSettler(eqx.Module):
         return levels._replace(lag=lag), hides
 
     def _rates(self, levels: Levels, found: Projection, new: Table) -> Slope:
-        """The top derivatives. Those that only a differentiated constraint gives are right at index 1."""
+        """The top derivatives, and the rates that take one more derivative of the equations."""
         like, held = tuple(column[0] for column in levels.like), lax.stop_gradient(new)
-        if self.structure.depth or not (self.structure.constrained.any() or levels.lag is not None):
+        if not (self.structure.constrained.any() or levels.lag is not None):
             return unravel(new[0], like)
         timed = levels.field.with_tangents(found.t, columns_of(held, levels.like)) is not None
         one = vary(jnp.ones_like(found.t), varying_axes(held)) if timed else None

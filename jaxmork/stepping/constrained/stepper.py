@@ -145,6 +145,17 @@ class ConstrainedStepper(RadauStepper):
 
         return jax.vmap(one)(step.times(theta), changes, tops)
 
+    def _last_top(self, course: _Course, first: Lead, h: Array) -> Slope:
+        """A multiplier's rate is better in the consistent points than in the stages, if they are at hand."""
+        top, rough = _last(course.tops), self.settler.structure.rough
+        if self.interpolant is None or not rough.any():
+            return top
+        changes = ravel(tuple(column[0] for column in course.changes), leading=1)[-len(self.nodes.nodes) :]
+        rate = jnp.where(
+            h == 0, ravel(first.top), mix(self.nodes.to_end_slope, changes)[0] / jnp.where(h == 0, 1, h)
+        )
+        return unravel(jnp.where(rough, rate, ravel(top)), top)
+
     def _finish(
         self, course: _Course, root: Root, first: Lead, h: Array, memory: RadauMemory
     ) -> Attempt[RadauWork, Any]:
@@ -153,7 +164,7 @@ class ConstrainedStepper(RadauStepper):
         )
         if course.projection is not None:
             root = root._replace(converged=root.converged & course.projection.converged.all())
-        last = Lead(_last(course.tops), jax.tree.map(jnp.zeros_like, first.shift))
+        last = Lead(self._last_top(course, first, h), jax.tree.map(jnp.zeros_like, first.shift))
         work = RadauWork(Stages({}, changes, None, (root,)), h, memory)
         return Attempt(_last(changes), last, (), root.converged, root.num_evals, work, None)
 

@@ -34,7 +34,7 @@ from .progress_bar import ProgressBar
 from .request import DEFAULT_MAX_STEPS, Numbers, Request, faults, in_precision, tolerance_fault, tolerance_of
 from .results import Context, assemble_solution
 from .saving import Saving, as_reals
-from .settling import first_stretch, settled_at_start
+from .settling import first_stretch, from_inside, settled_at_start
 from .solution import Solution
 from .status import Status, first_fault, flaw_code
 from .time_axis import Span
@@ -204,6 +204,7 @@ def run_request(request: Request) -> Solution:
         vary(layout.cast(e.times), varying_axes(y)) for e in request.events if isinstance(e, TracedSchedule)
     ]
     knots = _knots(request, span, schedules)
+    knots = knots if settler is None else from_inside(span, knots)
     count, stops = _count(request, knots), any(event.options.terminal for event in events.conditions)
     adaptive = count is None and numbers.step_size is None
     if adaptive or stops or any(event.reset is not None for event in events.conditions):

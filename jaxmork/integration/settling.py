@@ -8,7 +8,8 @@ from jaxtyping import Array, Bool, Int
 
 from ..problem.field import TracedFunction
 from ..state.layout import Ranks
-from ..stepping.protocol import Interval, Settled, Settler
+from ..stepping.protocol import Interval, Settled, Settler, least_time
+from ..tracing.arrays import stack
 from ..tracing.buffers import sliced
 from ..tracing.control_flow import differentiable_if, if_any, select, with_gradient_of
 from .carry import State
@@ -24,11 +25,21 @@ def first_stretch(span: Span, knots: Knots) -> Interval:
     return Interval(span.t0, span.direction * (positions[knot + 1] - positions[0]), *limits[knot])
 
 
+def from_inside(span: Span, knots: Knots) -> Knots:
+    """The same knots, with `f` kept off both ends of the span. A kink there would give it neither side's slope."""
+    t0, t1, direction = lax.stop_gradient(span)
+    ends = stack([jnp.minimum(t0, t1), jnp.maximum(t0, t1)])
+    length = jnp.where(jnp.isfinite(t1), direction * (t1 - t0), 1)
+    nudges = jnp.where(jnp.isfinite(ends), jnp.minimum(least_time(ends, length), length / 2), 0)
+    return knots._replace(limits=jnp.clip(knots.limits, ends[0] + nudges[0], ends[1] - nudges[1]))
+
+
 def settled_at_start(
     settler: Settler[Any], field: TracedFunction, span: Span, knots: Knots, y: Ranks, first: Any = None
 ) -> Settled:
     room = first_stretch(span, knots)
-    return settler.settle(field, room._replace(h=jnp.zeros_like(room.h)).at(0.0), room.h, y, first)
+    length = lax.stop_gradient(span.t1 - span.t0)
+    return settler.settle(field, room._replace(h=jnp.zeros_like(room.h)).at(0.0), length, y, first)
 
 
 def settled_after_jump(

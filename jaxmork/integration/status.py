@@ -61,7 +61,8 @@ _MESSAGES = {
     ),
     Status.STEP_TOO_SMALL: (
         "The step size fell below the spacing of the times. The solution probably blows up or has a "
-        "singularity there. If f is discontinuous there, list the time in jumps."
+        "singularity there. If f is discontinuous there, list the time in jumps. If t is so large that "
+        "its rounding exceeds the tolerance, count it from the start."
     ),
     Status.NON_FINITE: (
         "The state became non-finite (NaN or infinite). Either the solution blows up, or f or y0 is "
@@ -70,7 +71,7 @@ _MESSAGES = {
     Status.STAGES_DIVERGED: (
         "The iteration for the implicit stages did not converge. Take shorter steps, use "
         "stage_solver=jm.Newton() in place of Picard, or give the solver more iterations. If Newton failed, "
-        "check that f and its Jacobian are finite there."
+        "check that f and its Jacobian are finite there. If an algebraic variable jumps, list the time in jumps."
     ),
     Status.NO_EVENT: "t1 is infinite, and no terminal event occurred. Check the condition and its direction.",
     Status.TOO_MANY_HITS: (

@@ -30,6 +30,10 @@ from ..tracing.nans import guarded
 from ..tracing.sharding import vary, varying_axes
 from ..tracing.static import Static
 
+KINKS = frozenset(
+    ("abs", "clamp", "cond", "max", "min", "reduce_max", "reduce_min", "select_n", "sign", "sort")
+)
+
 
 class TracedFunction(eqx.Module):
     """A function of `(t, y, …)`. What it closed over are its leaves, so a loop can differentiate that."""
@@ -73,6 +77,11 @@ class TracedFunction(eqx.Module):
     @property
     def has_large_products(self) -> bool:
         return has_large_products(self.jaxpr)
+
+    @property
+    def has_kinks(self) -> bool:
+        """Whether its Jacobian may jump."""
+        return bool(primitives(self.jaxpr) & KINKS)
 
     @property
     def operations(self) -> int:

@@ -59,6 +59,12 @@ class Attempt(NamedTuple, Generic[Work, Cache]):
     cache: Cache
 
 
+def least_time(t: Float[Array, " *times"], length: Float[Array, ""]) -> Float[Array, " *times"]:
+    """Just enough to move `t`, even from zero, in a stretch of this length."""
+    eps = jnp.finfo(t.dtype).eps
+    return 0.6 * eps * abs(t) + eps**2 * abs(length)
+
+
 class Flaw(NamedTuple):
     """Why a state cannot be made consistent, if any flag is set. The first that is set is the cause."""
 

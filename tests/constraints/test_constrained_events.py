@@ -103,3 +103,30 @@ def test_a_force_that_a_constraint_absorbs_is_resolved_in_its_multiplier():
         np.linspace(0, 3, 99),
     )
     close(jm.solve(shaken, (0, 3), y0, ts=ts, **TOLERANCE).ys["tension"].value, 2 + np.sin(30 * ts), 1e-6)
+
+
+@pytest.mark.slow
+def test_kinks_at_both_ends_of_the_span_are_seen_from_inside():
+    def ramp(t, y, _):
+        return {"x": y["z"].value, "z": y["x"] - jnp.clip(t, 0, 2)}
+
+    y0 = {"x": 0.0, "z": jm.Algebraic(0.0)}
+    close(jm.solve(ramp, (0, 2), y0, jumps=[2], ts=[0, 1, 2]).ys["z"].value, [1, 1, 1], 1e-9)
+
+
+@pytest.mark.slow
+def test_an_ideal_diode_switches_on_and_off():
+    def rectifier(t, y, resistance):
+        u, current = y["u"], y["i"].value
+        return {"u": current - u, "i": jnp.minimum(current, u + resistance * current - jnp.sin(t))}
+
+    def reduced(t, u, resistance):
+        return jnp.maximum(jnp.sin(t) - u, 0) / resistance - u
+
+    def final(resistance):
+        sol = jm.solve(
+            rectifier, (0, 21), {"u": 0.0, "i": jm.Algebraic(0.0)}, resistance, rtol=1e-7, atol=1e-7
+        )
+        return sol.y["u"], jm.solve(reduced, (0, 21), 0.0, resistance, method="stiff", rtol=1e-10).y
+
+    close(*jax.vmap(final)(jnp.array([1, 1e-2, 1e-4])), 1e-6)

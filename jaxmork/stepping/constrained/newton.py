@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ...linear.dense import finite_or_zero
+from ...linear.krylov import conjugate_residual, norm
 from ...problem.structure import Structure
 from ...tracing.control_flow import select, while_any
 from ..implicit.iteration import Unknowns
@@ -19,8 +20,13 @@ from ..implicit.shifted import Shifted, Vector
 from ..implicit.simplified import FADED, PROBES
 from ..implicit.splitting import Splitting
 from ..implicit.tangents import refined_tangent
+from ..stages import Root
 from .levels import Table
 from .matrices import signs_like
+
+
+KINKS = 8
+"""The most iterations across a kink. Each changes the branch of some stage."""
 
 
 class ResidualSystem(NamedTuple):
@@ -68,6 +74,32 @@ class ResidualSystem(NamedTuple):
             return select(running(c), (c[0] + self.correction(change) * weight[None], c[1] + 1), c)
 
         return abs(while_any(running, body, (signs_like(value), jnp.int32(0)))[0]).max() <= FADED
+
+
+def across_kink(system: ResidualSystem, steady: Unknowns, weight: Vector, asked: Bool[Array, ""]) -> Root:
+    """Newton's iteration with each stage's own Jacobian, for a step that is too short to need an estimate.
+
+    Across a kink in a constraint no one matrix serves, however short the step. The result counts only if it
+    is within tolerance of Euler's step, whose unknowns are `steady`. So it cannot leap to another branch.
+    """
+
+    def running(c: tuple[Unknowns, Array, Array]) -> Bool[Array, ""]:
+        return asked & (c[1] > 0.01) & (c[2] < KINKS)
+
+    def body(c: tuple[Unknowns, Array, Array]) -> tuple[Unknowns, Array, Array]:
+        residual, jacobian = jax.linearize(system.residual, c[0])
+        step = conjugate_residual(
+            lambda x: -weight[None] * system.correction(finite_or_zero(jacobian(x / weight[None]))),
+            lambda x: x,
+            jnp.where(running(c), weight[None] * system.correction(residual), 0),
+            lambda b, _, left: norm(left) <= jnp.finfo(b.dtype).eps ** 0.75 * norm(b),
+        )
+        size = jnp.where(c[2] == 0, 1, abs(step).max())
+        return select(running(c), (c[0] + step / weight[None], size, c[2] + 1), c)
+
+    value, size, iterations = while_any(running, body, (steady, jnp.ones_like(weight[0]), jnp.int32(0)))
+    near = abs((value - steady) * weight[None]).max() <= 1
+    return Root(value, asked & (size <= 0.01) & near, iterations * len(value), jnp.ones_like(size))
 
 
 def differentiable(

@@ -19,7 +19,7 @@ from ...tracing.arrays import stack, stack_trees
 from ...tracing.control_flow import select, with_gradient_of
 from ...tracing.sharding import vary, varying_axes
 from ..implicit.storage import Storage
-from ..protocol import Flaw, Settled
+from ..protocol import Flaw, Settled, least_time
 from ..tolerance import Tolerance
 from .levels import Levels, Table, columns_of, rates, table_of
 from .matrices import choose_lag, jacobians, judge, leading_matrix
@@ -96,13 +96,16 @@ class ConstraintSettler(eqx.Module):
     def variable(self, entry: Int[Array, ""]) -> Int[Array, ""]:
         return jnp.asarray(self.structure.variables.astype(np.int32))[entry]
 
-    def _excess(self, y: Ranks, shift: Table) -> Float[Array, " d"]:
-        """For each entry that is not algebraic, its largest correction in units of the tolerance."""
+    def _excess(self, y: Ranks, shift: Table, drift: Table) -> Float[Array, " d"]:
+        """For each entry that is not algebraic, its largest correction in units of the tolerance.
+
+        The state may also be off by its `drift` while the time is rounded.
+        """
         scale, table, eps = self._scale(y), table_of(y, zero_top(y), 0), jnp.finfo(shift[0].dtype).eps
         ratios = [
             jnp.where(
                 ~self.structure.algebraic & (rank <= self.structure.orders),
-                abs(shift[rank]) / (scale[rank] + 16 * eps * abs(table[rank]).max()),
+                abs(shift[rank]) / (scale[rank] + 16 * eps * abs(table[rank]).max() + abs(drift[rank])),
                 0,
             )
             for rank in table
@@ -147,17 +150,18 @@ class ConstraintSettler(eqx.Module):
             jnp.full_like(t, LEEWAY),
             self.structure.algebraic,
         )
+        new = levels.corrected(table, corrections(levels, found, t, table))
+        top = self._rates(levels, found, new)
+        moment = least_time(found.t, jnp.where(jnp.isfinite(h), lax.stop_gradient(h), 1))
+        drift = lax.stop_gradient(jax.tree.map(lambda x: moment * x, rates(new | {0: ravel(top)})))
         if hit is not None and before is not None:
             # An interpolated state is off by a little. Mending that here could carry it across its condition.
             old = select(hit[0] & before.converged, levels.corrected(zeros, before.u), zeros)
-            leeway = leeway + 10 * self._excess(lax.stop_gradient(hit[1]), old).max()
+            leeway = leeway + 10 * self._excess(lax.stop_gradient(hit[1]), old, drift).max()
             solved = solved & (abs(shift[1]) > 2 * abs(old[1]))
-        new = levels.corrected(table, corrections(levels, found, t, table))
         kept = found.table | {1: jnp.where(solved, found.table[1] + shift[1], found.table[1])}
         state = {rank: with_gradient_of(kept[rank], x) for rank, x in new.items()}
-        lead = Lead(
-            self._rates(levels, found, new), columns_of(shift | {1: jnp.where(solved, 0, shift[1])}, y, 1)
-        )
+        lead = Lead(top, columns_of(shift | {1: jnp.where(solved, 0, shift[1])}, y, 1))
         held = lax.stop_gradient(y)
-        flaw = self._flaw(found, hides, self._excess(held, shift), leeway, held)
+        flaw = self._flaw(found, hides, self._excess(held, shift, drift), leeway, held)
         return Settled(columns_of(state, y, 1), lead, flaw)

@@ -21,7 +21,7 @@ from ...problem.implicit import extended, zero_top
 from ...state.layout import Ranks, Slope
 from ...state.vectors import mix, ravel, slopes, unravel
 from ...tracing.arrays import every, total
-from ...tracing.control_flow import select
+from ...tracing.control_flow import if_any, select
 from ..implicit import shifted
 from ..implicit.iteration import Unknowns
 from ..implicit.radau import RadauMemory, RadauStepper, RadauWork
@@ -35,7 +35,7 @@ from ..tolerance import Tolerance
 from .collocation import Nodes, Polynomials
 from .levels import columns_of, table_of
 from .matrices import Matrices, jacobians
-from .newton import ResidualSystem, differentiable
+from .newton import ResidualSystem, across_kink, differentiable
 from .projection import Projection, consistent_change, corrections
 from .settler import ConstraintSettler, Lead
 
@@ -208,7 +208,9 @@ class ConstrainedStepper(RadauStepper):
         top: Slope,
         memory: RadauMemory,
         systems: Shifted,
-    ) -> Root:
+        kinked: Bool[Array, ""] | None,
+    ) -> tuple[Root, Bool[Array, ""]]:
+        """The stages; and whether they cross a kink, which is tried if the step may be `kinked`."""
         plan, h, structure = self.coefficients.plan, start.interval.h, self.settler.structure
         steady = self._steady(top)[None]
         guess = jnp.where(memory.last.reaches(h), memory.last.guess(plan, plan.implicit_blocks[0], h), steady)
@@ -216,9 +218,20 @@ class ConstrainedStepper(RadauStepper):
         sizes = table_of(start.y, top, 0), table_of(scale, zero_top(scale), 0)
         system = ResidualSystem(frozen(residual, guess), self.splitting, systems, structure, *sizes)
         tolerance, limit = self._iteration_tolerance(start.y), self.solver.max_iterations
-        return solve_to_tolerance(
+        root = solve_to_tolerance(
             system, guess, start, tolerance, memory.failures, limit, insist=not self.adaptive
         )
+        if kinked is None:
+            return root, jnp.array(False)
+
+        def cross() -> Root:
+            allowed = jnp.maximum(sizes[1][1] / abs(h), system.least(jnp.full_like(h, 0.01)))
+            return across_kink(system, jnp.broadcast_to(steady, guess.shape), 1 / allowed, asked)
+
+        asked = kinked & ~root.converged
+        other = if_any(asked, cross, lambda: root)
+        crossed = asked & other.converged
+        return select(crossed, other._replace(num_evals=root.num_evals + other.num_evals), root), crossed
 
     def _differentiable(
         self, residual: Callable[[Unknowns], Unknowns], root: Unknowns, systems: Shifted, y: Ranks
@@ -243,7 +256,7 @@ class ConstrainedStepper(RadauStepper):
         sized = interval._replace(h=jnp.where(idle, 0, interval.h))
         systems, anchor, cache = self._systems(field, *self._middle(sized, y, top), memory.anchor, cache)
         residual = self._residual(field, interval, y, first, idle)
-        root = self._solved(residual, held, top, memory, systems)
+        root, crossed = self._solved(residual, held, top, memory, systems, retry if field.has_kinks else None)
         unknowns = self._differentiable(residual, root.evaluations, systems, y)
         step = Polynomials.of(self.nodes, interval, y, unknowns)
         course = self._consistent(field, step, checked=self.adaptive)
@@ -253,7 +266,7 @@ class ConstrainedStepper(RadauStepper):
         if retry is None:
             return attempt
         errors = self._errors(field, step, course, systems, retry)
-        errors = select(idle, jax.tree.map(jnp.zeros_like, errors), errors)
+        errors = select(idle | crossed, jax.tree.map(jnp.zeros_like, errors), errors)
         count = len(errors[0][0])
         return attempt._replace(
             errors=tuple(jax.tree.map(lambda x, k=k: x[k], errors) for k in range(count)), cache=cache

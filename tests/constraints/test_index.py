@@ -62,7 +62,7 @@ def test_second_derivatives_equal_those_of_the_angle_form():
     def height(solve, length):
         return solve(POINT | {"length": length})["q"][0][1]
 
-    found = jax.hessian(partial(height, lambda p: swing(p, 2, 1, step_size=0.04).y))(1.5)
+    found = jax.jit(jax.hessian(partial(height, lambda p: swing(p, 2, 1, step_size=0.04).y)))(1.5)
     close(found, jax.hessian(partial(height, lambda p: from_angle(by_angle(p, 1).y, p)))(1.5), 1e-6)
 
 

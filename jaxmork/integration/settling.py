@@ -26,7 +26,7 @@ def first_stretch(span: Span, knots: Knots) -> Interval:
 
 
 def from_inside(span: Span, knots: Knots) -> Knots:
-    """The same knots, with `f` kept off both ends of the span. A kink there would give it neither side's slope."""
+    """The same knots, with `f` kept off the ends of the span. At a kink it has neither side's slope."""
     t0, t1, direction = lax.stop_gradient(span)
     ends = stack([jnp.minimum(t0, t1), jnp.maximum(t0, t1)])
     length = jnp.where(jnp.isfinite(t1), direction * (t1 - t0), 1)

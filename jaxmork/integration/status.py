@@ -69,9 +69,9 @@ _MESSAGES = {
         'undefined there, or fixed steps are too long to be stable: take more, or use method="stiff".'
     ),
     Status.STAGES_DIVERGED: (
-        "The iteration for the implicit stages did not converge. Take shorter steps, use "
-        "stage_solver=jm.Newton() in place of Picard, or give the solver more iterations. If Newton failed, "
-        "check that f and its Jacobian are finite there. If an algebraic variable jumps, list the time in jumps."
+        "The iteration for the implicit stages did not converge. Take shorter steps, or give the solver more "
+        "iterations. If it is Picard, use stage_solver=jm.Newton(). If it is Newton, check that f and its "
+        "Jacobian are finite there, and that every jump of an algebraic variable is listed in jumps."
     ),
     Status.NO_EVENT: "t1 is infinite, and no terminal event occurred. Check the condition and its direction.",
     Status.TOO_MANY_HITS: (

@@ -7,12 +7,15 @@ those of `ravel(slope)`. SciPy is imported on first use.
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Int
 
 from ..state.layout import Layout, Ranks
 from ..tracing.degrees import is_affine
-from .field import TracedFunction
+from ..tracing.jaxprs import primitives
+from .field import TracedFunction, trace
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -21,6 +24,7 @@ HIGHEST_INDEX = 3
 
 Counts = Int[np.ndarray, " d"]
 Flags = Bool[np.ndarray, " d"]
+Patterns = tuple[list["csr_array"], Flags]
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,6 +142,30 @@ def _refuse_high_index(differentiations: Counts, names: list[str]) -> None:
         )
 
 
+def _refuse_stopped_gradients(
+    field: TracedFunction, columns: Ranks, found: Patterns, differentiated: Flags, names: list[str]
+) -> None:
+    """What a constraint reads only through `stop_gradient` would be missing from its derivative in time."""
+    from .sparsity import patterns_by_rank
+
+    if not differentiated.any() or "stop_gradient" not in primitives(field.jaxpr):
+        return
+    t = jnp.zeros_like(columns[0][0], shape=())
+    seen = patterns_by_rank(
+        trace(lambda dt, dy: jax.jvp(field, (t, columns), (dt, dy))[1], t, columns), columns
+    )
+    if seen is None:
+        return
+    lost = (found[1] & ~seen[1]) | np.any(
+        [(a > b).sum(axis=1) for a, b in zip(found[0], seen[0], strict=True)], 0
+    )
+    if (lost & differentiated).any():
+        raise ValueError(
+            f"The constraint of {names[np.argmax(lost & differentiated)]} must be differentiated in time, "
+            "but it reads the time or the state through stop_gradient. Apply that to the parameters only."
+        )
+
+
 def analyse(field: TracedFunction, layout: Layout, columns: Ranks, given_mass: bool) -> Structure:
     """`field` is a residual on the extended ranks `columns`."""
     from .sparsity import patterns_by_rank
@@ -154,6 +182,7 @@ def analyse(field: TracedFunction, layout: Layout, columns: Ranks, given_mass: b
     ranks = _lowest_ranks(patterns)
     differentiations, leading, rough = _offsets(ranks, orders, algebraic, names)
     _refuse_high_index(differentiations, names)
+    _refuse_stopped_gradients(field, columns, found, differentiations > 0, names)
     square, (rows, entries) = ranks.copy(), ranks.nonzero()
     square.data = ranks.data - 1 == leading[entries] + differentiations[rows]
     square.eliminate_zeros()

@@ -123,3 +123,19 @@ def test_malformed_input_is_explained():
         jm.solve(cartesian(3), (0, 1), jm.Jet(GUESS, GUESS))
     with pytest.raises(ValueError, match="for each Algebraic a plain array"):
         jm.solve(lambda t, y, _: y, (0, 1), (1.0, GUESS))
+
+
+def test_a_constraint_that_hides_its_derivative_is_refused():
+    def f(t, y, _):
+        return y[1].value, y[0] - jax.lax.stop_gradient(jnp.sin(t))
+
+    with pytest.raises(ValueError, match=r"constraint of y0\[1\] .* through stop_gradient"):
+        jm.solve(f, (0, 1), (0.0, GUESS))
+
+
+@pytest.mark.slow
+def test_a_tank_fills_from_empty_where_the_outflow_has_an_infinite_slope():
+    def tank(t, y, _):
+        return {"level": 1 - y["flow"].value, "flow": y["flow"].value - jnp.sqrt(y["level"])}
+
+    close(jm.solve(tank, (0, 2 * np.log(2) - 1), {"level": 0.0, "flow": GUESS}).y, [0.5, 0.25], 1e-7)

@@ -8,11 +8,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from ...linear.dense import finite_or_zero
 from ...problem.field import TracedFunction
+from ...problem.implicit import zero_top
 from ...problem.structure import Structure
 from ...state.layout import Ranks
-from ...state.vectors import scatter_like
+from ...state.vectors import ravel, scatter_like, unravel
 from ...tracing.arrays import total
+from ...tracing.jaxprs import is_regular
 from ..implicit import shifted
 from ..implicit.shifted import Vector
 from ..implicit.storage import Factors, Storage
@@ -21,8 +24,22 @@ Matrices = dict[int, Array]
 """The Jacobian in each rank that is read. Rank 0 is the top derivative."""
 
 
-def jacobians(storage: Storage, field: TracedFunction, t: Array, columns: Ranks) -> Matrices:
-    return {rank - 1: matrix for rank, matrix in shifted.jacobians(storage, field, t, columns).items()}
+def jacobians(
+    storage: Storage, structure: Structure, field: TracedFunction, t: Array, columns: Ranks
+) -> Matrices:
+    found = {rank - 1: matrix for rank, matrix in shifted.jacobians(storage, field, t, columns).items()}
+    if is_regular(field.jaxpr) or not structure.algebraic.any() or 1 not in found:
+        return found
+    # An infinite slope, as of a root at zero, spoils its whole row unless its variable is left out of it.
+    like, algebraic = zero_top(columns), structure.algebraic
+    starts = np.cumsum([0, *(x.size for x in like)]).clip(max=len(algebraic) - 1)
+
+    def displaced(vector: Vector) -> Vector:
+        moves = zip(columns, unravel(vector, like), algebraic[starts], strict=False)
+        return ravel(field(t, tuple((c[0], c[1] + x) if flag and x.size else c for c, x, flag in moves)))
+
+    own = finite_or_zero(storage.jacobian(displaced, ravel(like)))
+    return found | {1: jnp.where(algebraic[storage.places(len(algebraic))[1]], own, found[1])}
 
 
 def leading_matrix(storage: Storage, structure: Structure, matrices: Matrices, below: int = 0) -> Array:

@@ -24,7 +24,6 @@ from ..stages import Root
 from .levels import Table
 from .matrices import signs_like
 
-
 KINKS = 8
 """The most iterations across a kink. Each changes the branch of some stage."""
 

@@ -47,7 +47,7 @@ class _Iterate(NamedTuple):
 
 
 def square_at(levels: Levels, t: Float[Array, ""], table: Table) -> Square:
-    matrices = jacobians(levels.storage, levels.field, t, columns_of(table, levels.like))
+    matrices = jacobians(levels.storage, levels.structure, levels.field, t, columns_of(table, levels.like))
     return Square.of(levels.storage, levels.structure, matrices, levels.lag)
 
 

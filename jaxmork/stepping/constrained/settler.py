@@ -9,7 +9,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ...linear.dense import finite_or_zero
 from ...problem.field import TracedFunction
 from ...problem.implicit import extended, zero_top
 from ...problem.structure import Structure
@@ -69,7 +68,7 @@ class ConstraintSettler(eqx.Module):
             return top
         field, t, y = lax.stop_gradient((field, t, y))
         matrix = leading_matrix(
-            self.storage, self.structure, jacobians(self.storage, field, t, extended(y, top))
+            self.storage, self.structure, jacobians(self.storage, self.structure, field, t, extended(y, top))
         )
         flat = self.storage.apply(abs(matrix), jnp.ones_like(ravel(top))) == 0
         return unravel((flat & ~self.structure.algebraic).astype(t.dtype), top)
@@ -79,7 +78,7 @@ class ConstraintSettler(eqx.Module):
         levels, structure = self.levels(field, y), self.structure
         if structure.depth or not (structure.given_mass and structure.affine):
             return levels, jnp.array(False)
-        matrices = jacobians(self.storage, *lax.stop_gradient((field, t, extended(y, top))))
+        matrices = jacobians(self.storage, self.structure, *lax.stop_gradient((field, t, extended(y, top))))
         lag, hides = choose_lag(self.storage, structure, matrices, lax.stop_gradient(ravel(top)))
         return levels._replace(lag=lag), hides
 
@@ -91,7 +90,7 @@ class ConstraintSettler(eqx.Module):
         timed = levels.field.with_tangents(found.t, columns_of(held, levels.like)) is not None
         one = vary(jnp.ones_like(found.t), varying_axes(held)) if timed else None
         rate = consistent_change(levels, found, one, rates(held))[1]
-        return unravel(with_gradient_of(finite_or_zero(rate), new[0]), like)
+        return unravel(with_gradient_of(jnp.where(jnp.isfinite(rate), rate, held[0]), new[0]), like)
 
     def variable(self, entry: Int[Array, ""]) -> Int[Array, ""]:
         return jnp.asarray(self.structure.variables.astype(np.int32))[entry]

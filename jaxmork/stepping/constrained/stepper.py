@@ -84,7 +84,7 @@ class ConstrainedStepper(RadauStepper):
         return super().blank_cache(field, t, extended(y, zero_top(y)))
 
     def _jacobians(self, field: TracedFunction, t: Array, y: Ranks) -> Matrices:
-        return jacobians(self.storage, field, t, y)
+        return jacobians(self.storage, self.settler.structure, field, t, y)
 
     def _factorisations(self, matrices: Matrices, h: Array) -> list[Factors]:
         def system(eigenvalue: complex) -> Array:

@@ -149,7 +149,8 @@ def consistent_change(levels: Levels, found: Projection, dt: Float[Array, ""] | 
 
     def sweep(du: Corrections, _: None) -> tuple[Corrections, None]:
         pairs = [(found.table, change), (found.u, du), *([] if dt is None else [(found.t, dt)])]
-        residual = jax.jvp(equations, *zip(*pairs, strict=True))[1]
+        primals, tangents = zip(*pairs, strict=True)
+        residual = jax.jvp(equations, primals, tangents)[1]
         return du - jax.vmap(partial(levels.storage.solve, found.square.factors))(residual), None
 
     return levels.corrected(change, lax.scan(sweep, jnp.zeros_like(found.u), length=levels.number)[0])

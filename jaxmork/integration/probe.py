@@ -21,8 +21,10 @@ from ..problem.field import TracedFunction
 from ..state.layout import Ranks
 from ..tracing.control_flow import select
 from ..tracing.derivatives import Mask, merge
+from ..tracing.forward_mode import with_finite_tangents
 from ..tracing.fusion import once
 from ..tracing.jacobians import leading_tangent
+from ..tracing.regularity import is_regular
 from .carry import Carry, State, StepOutput
 from .control.adaptive import resolution
 from .events.handler import EventHandler
@@ -59,6 +61,9 @@ def _in_forward_mode(integrator: Integrator) -> Integrator | None:
     if any(node is None for node in converted):
         return None
     field, events = jax.tree.unflatten(tree, converted)
+    # One undefined slope, as of a norm at rest, would end the control for good. Reverse mode may never need it.
+    if not (integrator.stepper.is_implicit or is_regular(field.jaxpr)):
+        field = replace(field, run=with_finite_tangents(field.run))
     return replace(integrator, field=field, events=events, stepper=integrator.stepper.for_tangents())
 
 

@@ -38,8 +38,9 @@ def settled_at_start(
     settler: Settler[Any], field: TracedFunction, span: Span, knots: Knots, y: Ranks, first: Any = None
 ) -> Settled:
     room = first_stretch(span, knots)
-    length = lax.stop_gradient(span.t1 - span.t0)
-    return settler.settle(field, room._replace(h=jnp.zeros_like(room.h)).at(0.0), length, y, first)
+    # A derivative sees the start move with the first knot, as the first step does.
+    t = room._replace(t=span.time(knots.positions[0]), h=jnp.zeros_like(room.h)).at(0.0)
+    return settler.settle(field, t, lax.stop_gradient(span.t1 - span.t0), y, first)
 
 
 def settled_after_jump(

@@ -1,4 +1,4 @@
-"""Forward derivatives of functions that offer only a pullback."""
+"""Forward derivatives of functions that offer only a pullback, or whose own are not always finite."""
 
 from collections.abc import Callable
 from itertools import compress
@@ -32,6 +32,19 @@ def _transposed(function: Function) -> Function:
 
     wrapped.defjvp(rule, symbolic_zeros=True)
     return wrapped
+
+
+@jax.custom_jvp
+def _finite_tangent(x: Array) -> Array:
+    return x
+
+
+_finite_tangent.defjvp(lambda x, v: (_finite_tangent(*x), jnp.where(jnp.isfinite(v[0]), v[0], 0)))
+
+
+def with_finite_tangents(function: Function) -> Function:
+    """`function`, with zero for each forward derivative that is not finite. It has no reverse mode."""
+    return lambda *inputs: list(map(_finite_tangent, function(*inputs)))
 
 
 def has_tangents(function: Callable[..., PyTree], *inputs: PyTree) -> bool:

@@ -130,3 +130,23 @@ def test_an_ideal_diode_switches_on_and_off():
         return sol.y["u"], jm.solve(reduced, (0, 21), 0.0, resistance, method="stiff", rtol=1e-10).y
 
     close(*jax.vmap(final)(jnp.array([1, 1e-2, 1e-4])), 1e-6)
+
+
+@pytest.mark.slow
+def test_derivatives_in_every_time_with_a_constraint_that_moves():
+    """The constraint gives `z = cos t - c`, and `c` jumps to 1 and then decays."""
+
+    def f(t, y, _):
+        return {"x": y["z"].value + y["c"], "c": -y["c"], "z": y["x"] - jnp.sin(t)}
+
+    def found(times):
+        t0, early, dose, t1 = times
+        y0 = {"x": jnp.sin(t0), "c": 0.0, "z": jm.Algebraic(0.0)}
+        schedule = jm.Schedule(dose[None], lambda t, y, _, i: y | {"c": y["c"] + 1})
+        return jm.solve(f, (t0, t1), y0, ts=times, events=schedule, max_steps=1000).ys["z"].value
+
+    def exact(times):
+        return jnp.cos(times) - jnp.array([0, 0, 1, jnp.exp(times[2] - times[3])])
+
+    times = jnp.array([0.2, 0.7, 2, 3])
+    close(jax.jit(jax.jacrev(found))(times), jax.jacfwd(exact)(times), 1e-6)

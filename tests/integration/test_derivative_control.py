@@ -151,3 +151,16 @@ def test_the_derivative_of_a_save_time_that_a_failure_prevented():
     reached, missed, both = jax.vmap(jax.vjp(saved, 1.0)[1])(np.array([[1.0, 0], [0, 1], [1, 1]]))[0]
     close(reached, 2, 1e-7)
     assert np.isnan(missed) and np.isnan(both)
+
+
+def test_control_goes_on_after_a_slope_that_is_undefined_at_the_start(with_checkpoints):
+    """The drag has no derivative at rest. A fast gauge follows the speed, so stability limits the steps."""
+
+    def f(t, y, p):
+        speed, gauge = y
+        return p["g"] - jnp.sqrt(speed**2) * speed, p["k"] * (speed - gauge)
+
+    def reading(p):
+        return jm.solve(f, (0, 5), (0.0, 0.0), p, method=TSIT5, rtol=1e-5).y[1]
+
+    close(jax.grad(reading)({"g": 9.0, "k": 2000.0}), {"g": 1 / 6, "k": 0}, 1e-4)

@@ -21,9 +21,9 @@ from ..problem.field import TracedFunction
 from ..state.layout import Ranks
 from ..tracing.control_flow import select
 from ..tracing.derivatives import Mask, merge
-from ..tracing.forward_mode import with_finite_tangents
+from ..tracing.forward_mode import finite_tangent
 from ..tracing.fusion import once
-from ..tracing.jacobians import leading_tangent
+from ..tracing.jacobians import finite_when_leading, leading_tangent
 from ..tracing.regularity import is_regular
 from .carry import Carry, State, StepOutput
 from .control.adaptive import resolution
@@ -52,19 +52,25 @@ def _mixture(sizes: PyTree) -> PyTree:
     return jax.tree.unflatten(tree, [size * _shares(size, k) for k, size in enumerate(leaves, 1)])
 
 
+def _mending(integrator: Integrator, mend: Callable[[Array], Array]) -> Integrator:
+    """One undefined slope, as of a norm at rest, would end the control of derivatives that never meet it."""
+    field = integrator.field
+    if integrator.stepper.is_implicit or is_regular(field.jaxpr):
+        return integrator
+    return replace(integrator, field=replace(field, run=lambda *xs: list(map(mend, field.run(*xs)))))
+
+
 def _in_forward_mode(integrator: Integrator) -> Integrator | None:
     def is_function(node: Any) -> bool:
         return isinstance(node, TracedFunction)
 
     nodes, tree = jax.tree.flatten((integrator.field, integrator.events), is_function)
-    converted = [node.in_forward_mode() for node in nodes]
-    if any(node is None for node in converted):
+    functions = [node.in_forward_mode() for node in nodes]
+    if any(node is None for node in functions):
         return None
-    field, events = jax.tree.unflatten(tree, converted)
-    # One undefined slope, as of a norm at rest, would end the control for good. Reverse mode may never need it.
-    if not (integrator.stepper.is_implicit or is_regular(field.jaxpr)):
-        field = replace(field, run=with_finite_tangents(field.run))
-    return replace(integrator, field=field, events=events, stepper=integrator.stepper.for_tangents())
+    field, events = jax.tree.unflatten(tree, functions)
+    converted = replace(integrator, field=field, events=events, stepper=integrator.stepper.for_tangents())
+    return _mending(converted, finite_tangent)
 
 
 def _parts(integrator: Integrator) -> tuple[TracedFunction, EventHandler, Float[Array, " knots"]]:
@@ -112,6 +118,11 @@ def _error(
     window = integrator.window(carry.control)
     shortest = 16 * resolution(window, extent.start) + eps**2 * jnp.minimum(window[1] - window[0], 1)
     return jnp.where(extent.size > shortest, reduce(jnp.maximum, map(one, before, after)), 0)
+
+
+def with_leading_tangent(integrator: Integrator) -> Integrator:
+    """The integrator for `iterate_with_leading_tangent`."""
+    return _mending(integrator, finite_when_leading)
 
 
 def iterate_with_leading_tangent(integrator: Integrator, carry: Carry) -> tuple[Carry, StepOutput]:

@@ -26,7 +26,7 @@ from ..tracing.static import Static
 from .carry import Carry, Control, Records, State
 from .forward import Iterate, Loop, forward
 from .integrator import Integrator
-from .probe import Probe, iterate_with_leading_tangent
+from .probe import Probe, iterate_with_leading_tangent, with_leading_tangent
 from .reverse import Cotangents, partition_like, reverse
 from .sensitivities import for_sensitivities, functions_of, sensitivities_pay
 from .status import failed
@@ -144,6 +144,7 @@ class _LoopProgram:
         def outputs(moved: list[Array]) -> tuple[Outputs, Control]:
             x = jax.tree.unflatten(tree, merge(leaves, taking.moving, moved))
             integrator = for_sensitivities(_prepared(x, None, taking))
+            integrator = integrator if leading is None else with_leading_tangent(integrator)
             iterate = (
                 integrator.iterate if leading is None else partial(iterate_with_leading_tangent, integrator)
             )

@@ -35,16 +35,12 @@ def _transposed(function: Function) -> Function:
 
 
 @jax.custom_jvp
-def _finite_tangent(x: Array) -> Array:
+def finite_tangent(x: Array) -> Array:
+    """`x`, with zero for each forward derivative that is not finite. It has no reverse mode."""
     return x
 
 
-_finite_tangent.defjvp(lambda x, v: (_finite_tangent(*x), jnp.where(jnp.isfinite(v[0]), v[0], 0)))
-
-
-def with_finite_tangents(function: Function) -> Function:
-    """`function`, with zero for each forward derivative that is not finite. It has no reverse mode."""
-    return lambda *inputs: list(map(_finite_tangent, function(*inputs)))
+finite_tangent.defjvp(lambda x, v: (finite_tangent(*x), jnp.where(jnp.isfinite(v[0]), v[0], 0)))
 
 
 def has_tangents(function: Callable[..., PyTree], *inputs: PyTree) -> bool:

@@ -21,6 +21,16 @@ Function = Callable[..., list[Array]]
 _DIRECTIONS: Hashable = "jaxmork tangent directions"
 
 
+def _identity(name: str, batcher: Callable[..., Any]) -> Primitive:
+    """A primitive that only `vmap` notices."""
+    primitive = Primitive(name)
+    primitive.def_impl(lambda x: x)
+    primitive.def_abstract_eval(lambda x: x)
+    mlir.register_lowering(primitive, lambda _, x: [x])
+    batching.fancy_primitive_batchers[primitive] = batcher
+    return primitive
+
+
 def _take_first(axis: Any, operands: Sequence[Array], dims: Sequence[int | None]) -> tuple[Array, int | None]:
     (x,), (dim,) = operands, dims
     if axis.name != _DIRECTIONS:
@@ -28,11 +38,7 @@ def _take_first(axis: Any, operands: Sequence[Array], dims: Sequence[int | None]
     return x if dim is None else jax.lax.index_in_dim(x, 0, dim, keepdims=False), None
 
 
-_first_direction_p = Primitive("first_direction")
-_first_direction_p.def_impl(lambda x: x)
-_first_direction_p.def_abstract_eval(lambda x: x)
-mlir.register_lowering(_first_direction_p, lambda _, x: [x])
-batching.fancy_primitive_batchers[_first_direction_p] = _take_first
+_first_direction_p = _identity("first_direction", _take_first)
 
 
 @jax.custom_jvp
@@ -50,6 +56,27 @@ def _leading_tangent_jvp(primals: Any, tangents: Any) -> tuple[PyTree, PyTree]:
 
 
 leading_tangent.defjvp(_leading_tangent_jvp, symbolic_zeros=True)
+
+
+def _mend_first(axis: Any, operands: Sequence[Array], dims: Sequence[int | None]) -> tuple[Array, int | None]:
+    (x,), (dim,) = operands, dims
+    if axis.name != _DIRECTIONS:
+        return _finite_first_p.bind(x), dim
+    if dim is None:
+        return x, None
+    return jnp.where((jax.lax.broadcasted_iota(jnp.int32, x.shape, dim) > 0) | jnp.isfinite(x), x, 0), dim
+
+
+_finite_first_p = _identity("finite_first_direction", _mend_first)
+
+
+@jax.custom_jvp
+def finite_when_leading(x: Array) -> Array:
+    """`x`. Inside `with_jacobian`, its derivative along the leading direction is zero if it is not finite."""
+    return x
+
+
+finite_when_leading.defjvp(lambda x, v: (x[0], _finite_first_p.bind(v[0])))
 
 
 def _unit_vectors(like: Sequence[Array]) -> list[np.ndarray]:

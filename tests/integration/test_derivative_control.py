@@ -153,14 +153,19 @@ def test_the_derivative_of_a_save_time_that_a_failure_prevented():
     assert np.isnan(missed) and np.isnan(both)
 
 
-def test_control_goes_on_after_a_slope_that_is_undefined_at_the_start(with_checkpoints):
+@pytest.mark.parametrize("checkpoints", [False, True])
+def test_control_goes_on_after_a_slope_that_is_undefined_at_the_start(checkpoints, request):
     """The drag has no derivative at rest. A fast gauge follows the speed, so stability limits the steps."""
+    if checkpoints:
+        request.getfixturevalue("with_checkpoints")
 
     def f(t, y, p):
         speed, gauge = y
-        return p["g"] - jnp.sqrt(speed**2) * speed, p["k"] * (speed - gauge)
+        return p["g"] - jnp.sqrt(speed**2) * speed, p["k"] * (speed + jnp.cos(t) - gauge)
 
     def reading(p):
-        return jm.solve(f, (0, 5), (0.0, 0.0), p, method=TSIT5, rtol=1e-5).y[1]
+        # Another option makes another program.
+        options = {"method": TSIT5, "rtol": 1e-5, "max_steps": 10**6 if checkpoints else None}
+        return jm.solve(f, (0, 10), (0.0, p["start"]), p, **options).y[1]
 
-    close(jax.grad(reading)({"g": 9.0, "k": 2000.0}), {"g": 1 / 6, "k": 0}, 1e-4)
+    close(jax.grad(reading)({"g": 9.0, "k": 2000.0, "start": 0.0}), {"g": 1 / 6, "k": 0, "start": 0}, 1e-4)

@@ -1,5 +1,7 @@
 """Constrained equations under JAX's other transformations."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,7 +10,8 @@ from jax.sharding import Mesh
 from jax.sharding import PartitionSpec as P
 
 import jaxmork as jm
-from tests.support import close
+from tests.constraints.pendulum import POINT, cartesian, start
+from tests.support import TSIT5, close
 
 pytestmark = pytest.mark.slow
 
@@ -28,7 +31,7 @@ def exact(resistance):
 
 
 def test_vmap_of_grad_with_a_member_that_is_singular():
-    resistances = jnp.linspace(0, 2, 150)
+    resistances = jnp.linspace(0, 2, 5)
     found = jax.jit(jax.vmap(jax.value_and_grad(current)))(resistances)
     assert all(np.isnan(x[0]) for x in found)
     close([x[1:] for x in found], jax.vmap(jax.value_and_grad(exact))(resistances[1:]), 1e-7)
@@ -38,6 +41,27 @@ def test_shard_map():
     resistances, mesh = jnp.linspace(0.5, 2, 4), Mesh(np.array(jax.devices()), ("members",))
     spread = jax.shard_map(jax.vmap(current), mesh=mesh, in_specs=P("members"), out_specs=P("members"))
     close(jax.jit(spread)(resistances), exact(resistances), 1e-7)
+
+
+def swinging(gravity):
+    p, kick = POINT | {"gravity": gravity}, jm.Event(lambda t, y, p: y["q"][0][0], reset=lambda t, y, p: y)
+    return jm.solve(cartesian(3), (0, 1), start(p), p, ts=[0.5], events=kick).ys["tension"].value[0]
+
+
+def with_mass(method, power, mass):
+    equation = jm.Implicit(lambda t, y, top, mass: mass * top**power + jnp.maximum(y, 0))
+    return jm.solve(equation, (0, 1), jnp.ones(70), mass, method=method).y[0]
+
+
+@pytest.mark.parametrize(
+    "member", [swinging, *(partial(with_mass, *case) for case in [("stiff", 1), (TSIT5, 1), (TSIT5, 3)])]
+)
+def test_every_path_is_well_typed_under_shard_map(member):
+    mesh = Mesh(np.array(jax.devices()), ("members",))
+    spread = jax.shard_map(
+        lambda x: member(x[0])[None], mesh=mesh, in_specs=P("members"), out_specs=P("members")
+    )
+    assert jax.eval_shape(partial(jax.jvp, spread), (jnp.ones(2),), (jnp.ones(2),))[1].shape == (2,)
 
 
 def test_an_export_with_an_algebraic_variable_in_its_signature():

@@ -15,6 +15,7 @@ from ...linear.dense import finite_or_zero
 from ...linear.krylov import conjugate_residual, norm
 from ...problem.structure import Structure
 from ...tracing.control_flow import select, while_any
+from ...tracing.sharding import vary, varying_axes
 from ..implicit.iteration import Unknowns
 from ..implicit.shifted import Shifted, Vector
 from ..implicit.simplified import FADED, PROBES
@@ -72,7 +73,8 @@ class ResidualSystem(NamedTuple):
             change = finite_or_zero(jax.jvp(self.residual, (value,), (c[0] / weight[None],))[1])
             return select(running(c), (c[0] + self.correction(change) * weight[None], c[1] + 1), c)
 
-        return abs(while_any(running, body, (signs_like(value), jnp.int32(0)))[0]).max() <= FADED
+        start = vary((signs_like(value), jnp.int32(0)), varying_axes(value))
+        return abs(while_any(running, body, start)[0]).max() <= FADED
 
 
 def across_kink(system: ResidualSystem, steady: Unknowns, weight: Vector, asked: Bool[Array, ""]) -> Root:

@@ -13,7 +13,7 @@ from jaxtyping import Array
 
 from ..problem.field import TracedFunction
 from ..state.layout import Ranks
-from ..tracing.jacobians import through_pullback
+from ..tracing.jacobians import has_pullback, through_pullback
 from ..tracing.jaxprs import has_both_derivatives, largest_value, used_inputs
 from ..tracing.regularity import is_regular
 from ..tracing.sharding import is_on_mesh
@@ -53,6 +53,7 @@ def sensitivities_pay(integrator: Integrator, y: Ranks, moving: list[Array]) -> 
         and width * slots <= STORED
         and all(jnp.issubdtype(x.dtype, jnp.floating) for x in values)
         and all(map(has_both_derivatives, jaxprs))
+        and all(map(has_pullback, jaxprs))
     )
 
 

@@ -130,8 +130,11 @@ def _refilled(lanes: Lanes, whole: Lanes, equation: Any, given: list[Value]) -> 
 
         return seating, list(map(stored, current[1], seating.operands[constants:]))
 
-    blanks = enumerate(zip(_blank(lanes, equation.invars), given, strict=True))
-    operands = [blank if x.mapped or i >= constants else None for i, (blank, x) in blanks]
+    # Empty lanes hold real members. XLA may hoist an inner loop out of this one, and zeros could hang it.
+    firsts = (lanes.spread(_into_lanes(lanes, x, 0)) for x in given)
+    operands = [
+        a if x.mapped or i >= constants else None for i, (a, x) in enumerate(zip(firsts, given, strict=True))
+    ]
     empty = _Seating(operands, jnp.full(lanes.width, -1, jnp.int32), jnp.int32(0))
     start = vary((empty, _blank(whole, equation.outvars)), varying_axes(given))
     return values_of(lax.fori_loop(jnp.int32(0), jnp.int32(whole.width + lanes.width - 1), serve, start)[1])

@@ -4,6 +4,7 @@ from collections.abc import Callable, Hashable, Sequence
 from itertools import accumulate, compress
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +16,7 @@ from jaxtyping import Array, PyTree
 from .arrays import total
 from .derivatives import is_moving, merge
 from .fusion import once
+from .jaxprs import primitives, run_jaxpr
 
 Function = Callable[..., list[Array]]
 
@@ -128,6 +130,23 @@ def pushed_forward(jacobian: PyTree, x: list[Array]) -> PyTree:
         return (rows * vector.reshape((-1,) + (1,) * (rows.ndim - 1))).sum(axis=0)
 
     return jax.tree.map(leaf, jacobian)
+
+
+def has_pullback(jaxpr: Any) -> bool:
+    """Whether its rules can be transposed. A user's own may be meant for forward mode alone."""
+    if not primitives(jaxpr) & {"custom_jvp_call", "custom_linear_solve"}:
+        return True
+
+    def pulled(*inputs: Array) -> Any:
+        outputs, pullback = eqx.filter_vjp(lambda xs: run_jaxpr(jaxpr, [], *xs), inputs)
+        return pullback(outputs)
+
+    try:
+        jax.eval_shape(pulled, *(v.aval for v in jaxpr.invars))
+    except Exception:
+        # A missing rule raises whatever its primitive likes.
+        return False
+    return True
 
 
 def through_pullback(function: Function, used: Sequence[bool]) -> Function:

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 from jax.extend.core import jaxprs_in_params
 
 from .chunks import REFILLS
@@ -28,10 +29,22 @@ def loops(jaxpr: Any) -> list[Any]:
     return own + [loop for inner in calls for loop in loops(inner)]
 
 
+def _draws_by_batch(equation: Any) -> bool:
+    """Except with Threefry, what a member draws from its key depends on the rest of the batch."""
+    dtypes = (getattr(x.aval, "dtype", float) for x in equation.invars)
+    return equation.primitive.name == "rng_bit_generator" or any(
+        jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key) and str(dtype) != "key<fry>" for dtype in dtypes
+    )
+
+
 def _wants_batch_first(equation: Any) -> bool:
     # Pivoting gathers rows, in many small kernels. Lanes repay that only where a loop becomes one kernel.
     pivots = equation.primitive.name == "argmax" and not REFILLS
-    return pivots or (equation.primitive.name in LIBRARY_CALLS and not is_short_product(equation))
+    return (
+        pivots
+        or _draws_by_batch(equation)
+        or (equation.primitive.name in LIBRARY_CALLS and not is_short_product(equation))
+    )
 
 
 def _fills_vectors(x: Any) -> bool:

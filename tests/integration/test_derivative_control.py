@@ -169,3 +169,10 @@ def test_control_goes_on_after_a_slope_that_is_undefined_at_the_start(checkpoint
         return jm.solve(f, (0, 10), (0.0, p["start"]), p, **options).y[1]
 
     close(jax.grad(reading)({"g": 9.0, "k": 2000.0, "start": 0.0}), {"g": 1 / 6, "k": 0, "start": 0}, 1e-4)
+
+
+def test_a_rule_that_cannot_be_transposed_still_serves_forward_mode():
+    root = jax.custom_jvp(jnp.sqrt)
+    root.defjvp(lambda x, v: (jnp.sqrt(x[0]), jnp.nan_to_num(v[0] / (2 * jnp.sqrt(x[0])))))
+    slope = jax.jacfwd(lambda k: jm.solve(lambda t, y, k: -k * root(y), (0, 1), 1.0, k, method=TSIT5).y)(1.0)
+    close(slope, -0.5, 1e-7)

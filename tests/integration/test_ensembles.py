@@ -225,3 +225,22 @@ def test_lanes_equal_vmap(name, monkeypatch):
         found = run(xs, shared)
         assert [x.shape for x in found] == [x.shape for x in expected]
         close(found, expected, 1e-13)
+
+
+def test_a_loop_in_f_sees_only_real_members():
+    """It would never end for a stride of zero."""
+
+    def f(t, y, stride):
+        return -y * jax.lax.while_loop(lambda z: z < 5, lambda z: z + stride, 0.0) / 5
+
+    strides = np.linspace(0.51, 1.9, 131)
+    found = jax.vmap(lambda stride: jm.solve(f, (0, 1), 1.0, stride, method=TSIT5).y)(strides)
+    close(found, np.exp(-np.ceil(5 / strides) * strides / 5), 1e-7)
+
+
+def test_keys_whose_draws_depend_on_the_batch():
+    def final(key):
+        return jm.solve(lambda t, y, key: jax.random.normal(key), (0, 1), 0.0, key, method=TSIT5).y
+
+    keys = jax.random.split(jax.random.key(0, impl="rbg"), 600)
+    close(jax.vmap(final)(keys), jax.vmap(jax.random.normal)(keys), 1e-12)

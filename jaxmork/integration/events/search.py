@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ...tracing.arrays import stack
 from ...tracing.control_flow import select, while_any
+from ...tracing.fusion import once
 
 Values = Callable[[Float[Array, " points"]], Float[Array, " points"]]
 """A condition at fractions of the step."""
@@ -73,8 +74,8 @@ def find_bracket(
 
     def body(c: Bracket) -> Bracket:
         width, fractions = c.high - c.low, SAMPLES.astype(start.dtype)
-        theta = jnp.where(fractions == 1, c.high, c.low + width * fractions)
-        g, index = values(theta), jnp.arange(len(SAMPLES), dtype=jnp.int32)
+        theta = once(jnp.where(fractions == 1, c.high, c.low + width * fractions))
+        g, index = once(values(theta)), jnp.arange(len(SAMPLES), dtype=jnp.int32)
         left_at = jnp.where((index > 0) & ~(abs(g) < c.band), index, len(SAMPLES)).min()
         signs = jnp.where(index < left_at, c.side, jnp.sign(g))
         armed = signs[:-1] != 0 if direction == 0 else signs[:-1] == -direction
@@ -134,9 +135,10 @@ def narrow(values: Values, bracket: Bracket) -> Crossing:
     def body(c: Crossing) -> Crossing:
         secant = c.before / (c.before - c.after)
         shares = jnp.append(jnp.where((secant >= 0) & (secant <= 1), secant, 0.5) + offsets, 0.5)
-        theta = jnp.clip(c.low + (c.high - c.low) * shares, c.low, c.high)
+        # Two copies of these could round differently. Then neither end would move, and the loop never end.
+        theta = once(jnp.clip(c.low + (c.high - c.low) * shares, c.low, c.high))
         g = values(theta)
-        height = jnp.where(bracket.side == 0, 1 + 0 * g, bracket.side * g + bracket.band)
+        height = once(jnp.where(bracket.side == 0, 1 + 0 * g, bracket.side * g + bracket.band))
         high = jnp.where(~(height > 0) & (theta > c.low), theta, c.high).min()
         low = jnp.where((height > 0) & (theta < high), theta, c.low).max()
 

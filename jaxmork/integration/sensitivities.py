@@ -40,7 +40,9 @@ def sensitivities_pay(integrator: Integrator, y: Ranks, moving: list[Array]) -> 
     saving, jaxprs = integrator.saving, [function.jaxpr for function in functions_of(integrator)]
     if integrator.controller.tolerance is None or saving.steps or saving.dense or is_on_mesh((integrator, y)):
         return False
-    if integrator.stepper.settler is not None:
+    # Implicit stages transpose the tangents of `f`, and those that come through its pullback are not linear.
+    stepper = integrator.stepper
+    if stepper.settler is not None or (stepper.is_implicit and not is_regular(integrator.field.jaxpr)):
         return False
     # One more direction is the probe's.
     directions = 1 + sum(x.size for x in moving)

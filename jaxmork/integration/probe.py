@@ -23,7 +23,7 @@ from ..tracing.control_flow import select
 from ..tracing.derivatives import Mask, merge
 from ..tracing.forward_mode import finite_tangent
 from ..tracing.fusion import once
-from ..tracing.jacobians import finite_when_leading, leading_tangent
+from ..tracing.jacobians import mixed_tangent
 from ..tracing.regularity import is_regular
 from .carry import Carry, State, StepOutput
 from .control.adaptive import resolution
@@ -52,12 +52,14 @@ def _mixture(sizes: PyTree) -> PyTree:
     return jax.tree.unflatten(tree, [size * _shares(size, k) for k, size in enumerate(leaves, 1)])
 
 
-def _mending(integrator: Integrator, mend: Callable[[Array], Array]) -> Integrator:
+def _with_finite_tangents(integrator: Integrator) -> Integrator:
     """One undefined slope, as of a norm at rest, would end the control of derivatives that never meet it."""
     field = integrator.field
     if integrator.stepper.is_implicit or is_regular(field.jaxpr):
         return integrator
-    return replace(integrator, field=replace(field, run=lambda *xs: list(map(mend, field.run(*xs)))))
+    return replace(
+        integrator, field=replace(field, run=lambda *xs: list(map(finite_tangent, field.run(*xs))))
+    )
 
 
 def _in_forward_mode(integrator: Integrator) -> Integrator | None:
@@ -70,7 +72,7 @@ def _in_forward_mode(integrator: Integrator) -> Integrator | None:
         return None
     field, events = jax.tree.unflatten(tree, functions)
     converted = replace(integrator, field=field, events=events, stepper=integrator.stepper.for_tangents())
-    return _mending(converted, finite_tangent)
+    return _with_finite_tangents(converted)
 
 
 def _parts(integrator: Integrator) -> tuple[TracedFunction, EventHandler, Float[Array, " knots"]]:
@@ -120,15 +122,15 @@ def _error(
     return jnp.where(extent.size > shortest, reduce(jnp.maximum, map(one, before, after)), 0)
 
 
-def with_leading_tangent(integrator: Integrator) -> Integrator:
-    """The integrator for `iterate_with_leading_tangent`."""
-    return _mending(integrator, finite_when_leading)
+def iterate_with_mixed_tangent(
+    integrator: Integrator, share: Array, carry: Carry
+) -> tuple[Carry, StepOutput]:
+    """One iteration of a loop inside `with_jacobian`, whose columns are mixed as a probe's direction is.
 
-
-def iterate_with_leading_tangent(integrator: Integrator, carry: Carry) -> tuple[Carry, StepOutput]:
-    """One iteration of a loop inside `with_jacobian`, whose leading direction is a probe's."""
+    A tangent of its own could come to rest by rounding, while a column still grew.
+    """
     advance, trial = integrator.advance(*carry)
-    before, after = leading_tangent((carry.state, advance))
+    before, after = mixed_tangent((carry.state, advance), share)
     error = _error(*lax.stop_gradient((integrator, carry, trial.extent)), [before], [after])
     return integrator.conclude(carry, advance, trial._replace(error=once(jnp.maximum(trial.error, error))))
 

@@ -26,7 +26,7 @@ from ..tracing.static import Static
 from .carry import Carry, Control, Records, State
 from .forward import Iterate, Loop, forward
 from .integrator import Integrator
-from .probe import Probe, iterate_with_leading_tangent, with_leading_tangent
+from .probe import Probe, iterate_with_mixed_tangent
 from .reverse import Cotangents, partition_like, reverse
 from .sensitivities import for_sensitivities, functions_of, sensitivities_pay
 from .status import failed
@@ -126,7 +126,7 @@ class _LoopProgram:
             carry
         )
 
-    def _leading(self, x: Inputs, taking: Differentiation) -> list[Array] | None:
+    def _mixture(self, x: Inputs, taking: Differentiation) -> list[Array] | None:
         """The probe's direction, for the leaves that move."""
         moving = _moving(x, taking)
         probe = self.controls_derivatives and Probe.of(
@@ -139,20 +139,21 @@ class _LoopProgram:
         return _moved(Inputs(integrator, state._replace(y=y), control), taking)
 
     def _run_with_jacobian(self, x: Inputs, taking: Differentiation) -> Run:
-        leading, (leaves, tree) = self._leading(x, taking), jax.tree.flatten(x)
+        mixture, (leaves, tree) = self._mixture(x, taking), jax.tree.flatten(x)
 
-        def outputs(moved: list[Array]) -> tuple[Outputs, Control]:
+        def outputs(moved: list[Array], share: Array | None) -> tuple[Outputs, Control]:
             x = jax.tree.unflatten(tree, merge(leaves, taking.moving, moved))
             integrator = for_sensitivities(_prepared(x, None, taking))
-            integrator = integrator if leading is None else with_leading_tangent(integrator)
             iterate = (
-                integrator.iterate if leading is None else partial(iterate_with_leading_tangent, integrator)
+                integrator.iterate
+                if share is None
+                else partial(iterate_with_mixed_tangent, integrator, share)
             )
             carry = Carry(integrator.started(x.state, x.control), lax.stop_gradient(x.control), None)
             loop = forward(integrator, iterate, carry, None, self.report)
             return _outputs(loop), loop.carry.control
 
-        y, jacobian, control = with_jacobian(outputs, _moved(x, taking), leading)
+        y, jacobian, control = with_jacobian(outputs, _moved(x, taking), mixture)
         columns = Static(taking.moving, taking.moving)
         return Run(y, control, Guide(_succeeded(x.integrator, control), None, jacobian, columns))
 

@@ -23,62 +23,42 @@ Function = Callable[..., list[Array]]
 _DIRECTIONS: Hashable = "jaxmork tangent directions"
 
 
-def _identity(name: str, batcher: Callable[..., Any]) -> Primitive:
-    """A primitive that only `vmap` notices."""
-    primitive = Primitive(name)
-    primitive.def_impl(lambda x: x)
-    primitive.def_abstract_eval(lambda x: x)
-    mlir.register_lowering(primitive, lambda _, x: [x])
-    batching.fancy_primitive_batchers[primitive] = batcher
-    return primitive
-
-
-def _take_first(axis: Any, operands: Sequence[Array], dims: Sequence[int | None]) -> tuple[Array, int | None]:
+def _add_up(axis: Any, operands: Sequence[Array], dims: Sequence[int | None]) -> tuple[Array, int | None]:
     (x,), (dim,) = operands, dims
     if axis.name != _DIRECTIONS:
-        return _first_direction_p.bind(x), dim
-    return x if dim is None else jax.lax.index_in_dim(x, 0, dim, keepdims=False), None
+        return _over_directions_p.bind(x), dim
+    return x if dim is None else total(jnp.unstack(x, axis=dim)), None
 
 
-_first_direction_p = _identity("first_direction", _take_first)
+_over_directions_p = Primitive("sum_over_directions")
+_over_directions_p.def_impl(lambda x: x)
+_over_directions_p.def_abstract_eval(lambda x: x)
+mlir.register_lowering(_over_directions_p, lambda _, x: [x])
+batching.fancy_primitive_batchers[_over_directions_p] = _add_up
 
 
 @jax.custom_jvp
-def leading_tangent(tree: PyTree) -> PyTree:
-    """Inside `with_jacobian`, the derivative of `tree` along the leading direction, as a constant."""
+def mixed_tangent(tree: PyTree, share: Array) -> PyTree:
+    """Inside `with_jacobian`, the sum of the columns of `tree`'s Jacobian, each times its `share`.
+
+    It is a constant. Entries that are not finite are left out, so that they do not hide the other columns.
+    """
     return jax.tree.map(jnp.zeros_like, tree)
 
 
-def _leading_tangent_jvp(primals: Any, tangents: Any) -> tuple[PyTree, PyTree]:
+def _mixed_tangent_jvp(primals: Any, tangents: Any) -> tuple[PyTree, PyTree]:
     def value(x: Array, tangent: Any) -> Array:
-        return _first_direction_p.bind(tangent) if is_moving(tangent) else jnp.zeros_like(x)
+        if not is_moving(tangent):
+            return jnp.zeros_like(x)
+        return _over_directions_p.bind(
+            primals[1].astype(x.dtype) * jnp.where(jnp.isfinite(tangent), tangent, 0)
+        )
 
     zeros = jax.tree.map(lambda x: SymbolicZero(jax.typeof(x).to_tangent_aval()), primals[0])
     return jax.tree.map(value, primals[0], tangents[0]), zeros
 
 
-leading_tangent.defjvp(_leading_tangent_jvp, symbolic_zeros=True)
-
-
-def _mend_first(axis: Any, operands: Sequence[Array], dims: Sequence[int | None]) -> tuple[Array, int | None]:
-    (x,), (dim,) = operands, dims
-    if axis.name != _DIRECTIONS:
-        return _finite_first_p.bind(x), dim
-    if dim is None:
-        return x, None
-    return jnp.where((jax.lax.broadcasted_iota(jnp.int32, x.shape, dim) > 0) | jnp.isfinite(x), x, 0), dim
-
-
-_finite_first_p = _identity("finite_first_direction", _mend_first)
-
-
-@jax.custom_jvp
-def finite_when_leading(x: Array) -> Array:
-    """`x`. Inside `with_jacobian`, its derivative along the leading direction is zero if it is not finite."""
-    return x
-
-
-finite_when_leading.defjvp(lambda x, v: (x[0], _finite_first_p.bind(v[0])))
+mixed_tangent.defjvp(_mixed_tangent_jvp, symbolic_zeros=True)
 
 
 def _unit_vectors(like: Sequence[Array]) -> list[np.ndarray]:
@@ -89,19 +69,19 @@ def _unit_vectors(like: Sequence[Array]) -> list[np.ndarray]:
 
 
 def with_jacobian(
-    function: Callable[[list[Array]], tuple[PyTree, PyTree]], x: list[Array], leading: list[Array] | None
+    function: Callable[[list[Array], Any], tuple[PyTree, PyTree]], x: list[Array], mixture: list[Array] | None
 ) -> tuple[PyTree, PyTree, PyTree]:
     """The function's first result; its Jacobian, with a leading axis for the entries of `x`; and its second.
 
-    `leading` is one more direction, which the function may look at with `leading_tangent`.
+    The function also gets its column's share of a `mixture`, if there is one, for `mixed_tangent`.
     """
-    directions: Any = _unit_vectors(x)
-    if leading is not None:
-        directions = [jnp.concatenate([v[None], units]) for v, units in zip(leading, directions, strict=True)]
-    y, jacobian, aux = jax.vmap(
-        lambda v: jax.jvp(function, (x,), (v,), has_aux=True), out_axes=(None, 0, None), axis_name=_DIRECTIONS
-    )(directions)
-    return y, jacobian if leading is None else jax.tree.map(lambda rows: rows[1:], jacobian), aux
+
+    def column(direction: list[Array], share: Array | None) -> tuple[PyTree, PyTree, PyTree]:
+        return jax.jvp(lambda x: function(x, share), (x,), (direction,), has_aux=True)
+
+    dtype = max((part.dtype for part in x), key=lambda dtype: dtype.itemsize)
+    shares = None if mixture is None else jnp.concatenate([part.ravel().astype(dtype) for part in mixture])
+    return jax.vmap(column, out_axes=(None, 0, None), axis_name=_DIRECTIONS)(_unit_vectors(x), shares)
 
 
 def _contracted(matrix: Array, vector: Array) -> Array:

@@ -73,6 +73,7 @@ def test_one_step_has_the_same_stages():
 @pytest.mark.slow
 @pytest.mark.parametrize("operations", [LONG, LONG_IN_REVERSE])
 @pytest.mark.parametrize("options", [{"steps": 8}, {"rtol": 1e-6, "jumps": [0.5]}])
+@pytest.mark.usefixtures("with_checkpoints")
 def test_derivatives_under_shard_map_are_the_same(operations, options):
     def ends(f):
         def one(k):

@@ -76,7 +76,7 @@ def with_jacobian(
     The function also gets its column's share of a `mixture`, if there is one, for `mixed_tangent`.
     """
 
-    def column(direction: list[Array], share: Array | None) -> tuple[PyTree, PyTree, PyTree]:
+    def column(direction: list[Any], share: Array | None) -> tuple[PyTree, PyTree, PyTree]:
         return jax.jvp(lambda x: function(x, share), (x,), (direction,), has_aux=True)
 
     dtype = max((part.dtype for part in x), key=lambda dtype: dtype.itemsize)

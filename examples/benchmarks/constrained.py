@@ -102,12 +102,12 @@ def test_set(quick):
         )
         if quick or not find_spec("sksundae"):
             continue
-        for error, *calls in zip(
-            ERRORS, *(runs_at(problem, solve, np.inf), runs_at(problem, ida(problem), 3.0)), strict=True
-        ):
-            times = iter(1e3 * best_times([call for call in calls if call], 0.3))
-            mine, theirs = (float(next(times)) if call else np.inf for call in calls)
-            race.append([problem.name, error, mine, theirs, theirs / mine])
+        calls = [*runs_at(problem, solve, np.inf), *runs_at(problem, ida(problem), 3.0)]
+        times = iter(1e3 * best_times([call for call in calls if call], 0.3))
+        times = np.reshape([next(times) if call else np.inf for call in calls], (2, len(ERRORS)))
+        # A tighter run serves a looser error too, and may be the faster.
+        mine, theirs = np.minimum.accumulate(times[:, ::-1], axis=1)[:, ::-1].tolist()
+        race += [[problem.name, *row, row[2] / row[1]] for row in zip(ERRORS, mine, theirs, strict=True)]
     table(["Problem", "Digits at index 1", "Digits of all variables"], digits)
     if race:
         table(["Problem", "Error", "jaxmork, ms", "IDA, ms", "Speed-up"], race)

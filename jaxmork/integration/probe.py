@@ -17,7 +17,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
-from ..problem.field import TracedFunction
+from ..problem.field import TracedFunction, is_function
 from ..state.layout import Ranks
 from ..tracing.control_flow import select
 from ..tracing.derivatives import Mask, merge
@@ -63,9 +63,6 @@ def _with_finite_tangents(integrator: Integrator) -> Integrator:
 
 
 def _in_forward_mode(integrator: Integrator) -> Integrator | None:
-    def is_function(node: Any) -> bool:
-        return isinstance(node, TracedFunction)
-
     nodes, tree = jax.tree.flatten((integrator.field, integrator.events), is_function)
     functions = [node.in_forward_mode() for node in nodes]
     if any(node is None for node in functions):

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..problem.field import TracedFunction
+from ..problem.field import TracedFunction, is_function
 from ..state.layout import Ranks
 from ..tracing.jacobians import has_pullback, through_pullback
 from ..tracing.jaxprs import has_both_derivatives, largest_value, used_inputs
@@ -26,13 +26,9 @@ STORED = 4096
 """The same for the tangents of all saved values and hits."""
 
 
-def _is_function(node: Any) -> bool:
-    return isinstance(node, TracedFunction)
-
-
 def functions_of(integrator: Integrator) -> list[TracedFunction]:
     """`f`, the events' functions and `save`."""
-    return list(filter(_is_function, jax.tree.leaves(integrator, _is_function)))
+    return list(filter(is_function, jax.tree.leaves(integrator, is_function)))
 
 
 def sensitivities_pay(integrator: Integrator, y: Ranks, moving: list[Array]) -> bool:
@@ -63,9 +59,9 @@ def for_sensitivities(integrator: Integrator) -> Integrator:
     """The integrator, with tangents that are finite wherever reverse mode's cotangents would be."""
 
     def converted(node: Any) -> Any:
-        if not _is_function(node) or is_regular(node.jaxpr):
+        if not is_function(node) or is_regular(node.jaxpr):
             return node
         return replace(node, run=through_pullback(node.run, used_inputs(node.jaxpr, len(node.jaxpr.invars))))
 
-    integrator = jax.tree.map(converted, integrator, is_leaf=_is_function)
+    integrator = jax.tree.map(converted, integrator, is_leaf=is_function)
     return replace(integrator, stepper=integrator.stepper.for_tangents())

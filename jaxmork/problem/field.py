@@ -121,6 +121,10 @@ class TracedFunction(eqx.Module):
         return None if opaque and not has_tangents(lambda t, y: function(t, y), t, y) else function  # type: ignore[misc]
 
 
+def is_function(node: Any) -> bool:
+    return isinstance(node, TracedFunction)
+
+
 def trace(
     function: Callable[..., PyTree],
     t: Float[Array, ""],

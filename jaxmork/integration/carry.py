@@ -43,7 +43,7 @@ class Control(NamedTuple, Generic[Progress, Memory]):
     events: EventState | None
     memory: Memory
     repeated: Memory | None
-    """The memory that the last accepted attempt left, even if its step is to be taken again."""
+    """The memory that the last accepted attempt left, even if a step is taken again or a restart follows."""
     tangents: tuple[State, ...] = ()
     """The first and second derivative of the state that a `Probe` follows."""
     top: Slope | None = None

@@ -139,7 +139,7 @@ def _first_carry(
         jumped=jnp.array(False) if stepper.is_implicit and can_jump else None,
         events=tracked,
         memory=memory,
-        repeated=memory if integrator.searches else None,
+        repeated=memory if integrator.searches or integrator.settles_again else None,
         top=top if stepper.settler is not None and integrator.interpolates else None,
     )
     lost = jax.tree.map(jnp.zeros_like, y) if controller.compensates else None
@@ -247,7 +247,9 @@ def run_request(request: Request) -> Solution:
     integrator = Integrator(field, stepper, controller, span, knots, saving, events)
     carry, first_evals = _first_carry(integrator, y, first, numbers.first_step, order)
     bar = ProgressBar() if settings.progress else None
-    ran = integrate(integrator, vary(carry, varying_axes(y)), settings.control_derivatives, bar)
+    ran = integrate(
+        integrator, vary(carry, varying_axes(y)), settings.control_derivatives, settings.throw, bar
+    )
     context = Context(
         layout,
         y,

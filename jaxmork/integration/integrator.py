@@ -26,6 +26,7 @@ from .knots import SMOOTH, Knots, Window
 from .saving import Saving, StepEnd, StepPolynomial
 from .settling import settled_after_jump, settled_at_start
 from .status import Status
+from .ties import Ties, across_ties
 from .time_axis import Extent, Moment, Span, just_before
 
 
@@ -69,6 +70,8 @@ class Integrator(eqx.Module):
     knots: Knots
     saving: Saving
     events: EventHandler
+    ties: Ties | None = None
+    """Where knots coincide, if a derivative moves them."""
 
     @property
     def searches(self) -> bool:
@@ -172,6 +175,12 @@ class Integrator(eqx.Module):
             lost = lax.stop_gradient(jax.tree.map(lambda a, b, c: (a - b) + c, state.y, y, change))
         return State(y, attempt.last, lost, None if state.position is None else extent.end.high)
 
+    def _untied(self, control: Control, extent: Extent, stepped: State) -> State:
+        if self.ties is None:
+            return stepped
+        where = self.span, self.knots, self.ties, self.controller.knot(control.progress), extent
+        return stepped._replace(y=across_ties(self.field, self.stepper.settler, *where, *stepped[:2]))
+
     def _interrupted(
         self, state: State, stepped: State, hit: Hit, action: Action | None, kind: Array
     ) -> State:
@@ -230,6 +239,7 @@ class Integrator(eqx.Module):
             if tolerance is None
             else once(tolerance.worst(*lax.stop_gradient((attempt.errors, state.y, stepped.y))))
         )
+        y1, stepped = stepped.y, self._untied(control, extent, stepped)
         hit, coefficients, decision, action = Hit(extent.end.high, stepped.y), None, None, None
         if control.events is not None:
             good = control.live & controller.acceptable(progress, attempt.converged, stepped.y, error)
@@ -243,7 +253,7 @@ class Integrator(eqx.Module):
         new = self._interrupted(state, stepped, hit, action, kind)
         new, flaw = self._settled(control, extent, new, hit, action, attempt.converged)
         trial = Trial(extent, attempt, error, coefficients, decision, hit, flaw)
-        return Advance(new, stepped.y, attempt.errors), trial
+        return Advance(new, y1, attempt.errors), trial
 
     def _until(self, extent: Extent, action: Action | None, reached: Moment) -> Float[Array, ""]:
         """The last position that the step gives values for. One of no length leaves them to the next."""
@@ -406,7 +416,7 @@ class Integrator(eqx.Module):
         extent = self.controller.retrace(window, before.progress, after.progress, self._origin(state), action)
         memory = after.memory if after.repeated is None else after.repeated
         attempt = self.stepper.redo(self.field, self.interval(before, extent), state.y, state.first, memory)
-        stepped, coefficients = self._stepped(state, attempt, extent), None
+        stepped, coefficients = self._untied(before, extent, self._stepped(state, attempt, extent)), None
         hit = Hit(extent.end.high, stepped.y)
         if self.interpolates:
             saves = [] if after.cursor is None else [after.cursor != before.cursor]

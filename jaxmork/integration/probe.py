@@ -1,4 +1,4 @@
-"""Keep derivatives within tolerance, by following one of them along with the solution.
+"""Keep derivatives within tolerance, by following some of them along with the solution.
 
 Steps that suit the solution can be far too long for its derivatives: at rest, or where stability limits them.
 All derivatives obey one linearised equation, so an arbitrary mixture of them shows the errors of each.
@@ -13,53 +13,44 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float
 
 from ..problem.field import TracedFunction, is_function
 from ..state.layout import Ranks
+from ..tracing.arrays import stack_trees
 from ..tracing.control_flow import select
 from ..tracing.derivatives import Mask, merge
-from ..tracing.forward_mode import finite_tangent
+from ..tracing.finite import with_finite_tangents
 from ..tracing.fusion import once
-from ..tracing.jacobians import mixed_tangent
-from ..tracing.regularity import is_regular
+from ..tracing.jacobians import largest_over_columns, own_column
+from ..tracing.jaxprs import primitives
 from .carry import Carry, State, StepOutput
 from .control.adaptive import resolution
+from .directions import Direction, Scaling, mixed, sizes_of, state_sizes
 from .events.handler import EventHandler
-from .integrator import Advance, Integrator
+from .integrator import Advance, Integrator, Trial
 from .time_axis import Extent
 
 DEEPEST = 2
 """The highest order of derivative that is followed."""
 
-PERIOD = 4093
-"""A prime, so that no axis of an array repeats the mixture."""
+NETWORK = 1024
+"""More parameters than this are taken for weights, which share one scale, and whose tangents are dear."""
+
+UNBATCHED = {"pure_callback", "io_callback", "ffi_call"}
+"""Operations whose derivatives may refuse `vmap`."""
 
 
-def _shares(like: Array, seed: int) -> Array | np.ndarray:
-    """They are constants, which cost no kernel. A long array repeats them."""
-    n = np.arange(min(like.size, PERIOD)) + seed
-    noise = np.sin(n * (n + 0.3))
-    shares = ((np.sign(noise) + noise) / 2).astype(like.dtype)
-    return (shares if like.size <= PERIOD else jnp.resize(shares, (like.size,))).reshape(like.shape)
-
-
-def _mixture(sizes: PyTree) -> PyTree:
-    """Between half and all of each size, with arbitrary signs."""
-    leaves, tree = jax.tree.flatten(sizes)
-    return jax.tree.unflatten(tree, [size * _shares(size, k) for k, size in enumerate(leaves, 1)])
-
-
-def _with_finite_tangents(integrator: Integrator) -> Integrator:
+def with_finite_slopes(integrator: Integrator) -> Integrator:
     """One undefined slope, as of a norm at rest, would end the control of derivatives that never meet it."""
-    field = integrator.field
-    if integrator.stepper.is_implicit or is_regular(field.jaxpr):
-        return integrator
-    return replace(
-        integrator, field=replace(field, run=lambda *xs: list(map(finite_tangent, field.run(*xs))))
-    )
+
+    def converted(f: TracedFunction) -> TracedFunction:
+        function = with_finite_tangents(f.jaxpr, len(f.constants) + 1)
+        return replace(f, run=jax.jit(lambda constants, *xs: function(*constants, *xs)))
+
+    field, events = jax.tree.map(converted, (integrator.field, integrator.events), is_leaf=is_function)
+    return replace(integrator, field=field, events=events)
 
 
 def _in_forward_mode(integrator: Integrator) -> Integrator | None:
@@ -68,8 +59,7 @@ def _in_forward_mode(integrator: Integrator) -> Integrator | None:
     if any(node is None for node in functions):
         return None
     field, events = jax.tree.unflatten(tree, functions)
-    converted = replace(integrator, field=field, events=events, stepper=integrator.stepper.for_tangents())
-    return _with_finite_tangents(converted)
+    return replace(integrator, field=field, events=events, stepper=integrator.stepper.for_tangents())
 
 
 def _parts(integrator: Integrator) -> tuple[TracedFunction, EventHandler, Float[Array, " knots"]]:
@@ -82,6 +72,12 @@ def _with_leaves(integrator: Integrator, leaves: list[Array]) -> Integrator:
     return replace(
         integrator, field=field, events=events, knots=integrator.knots._replace(positions=positions)
     )
+
+
+def _inputs(integrator: Integrator, moving: Mask, y: Ranks | None) -> Direction:
+    """The values of the inputs that move. `moving` has a flag for each leaf of the integrator's `_parts`."""
+    *constants, positions = jax.tree.leaves(_parts(integrator))
+    return Direction(list(compress(constants, moving)), positions if moving[-1] else None, y)
 
 
 def _expand(
@@ -100,54 +96,66 @@ def _expand(
 def _error(
     integrator: Integrator, carry: Carry, extent: Extent, before: Sequence[State], after: Sequence[Advance]
 ) -> Float[Array, ""]:
-    """That of derivatives. It leaves out entries that are lost for good, and steps too short to shorten."""
+    """The mean square error of these derivatives of a step. Zero if the step is too short to shorten."""
     eps = jnp.finfo(extent.size.dtype).eps
     tolerance: Any = integrator.controller.tolerance
     # A derivative that should be zero still carries the rounding errors of the solution.
     tolerance = tolerance._replace(
         atol=jax.tree.map(lambda a, x: a + 64 * eps * abs(x), tolerance.atol, carry.state.y)
     )
-
-    def one(before: State, after: Advance) -> Array:
-        def kept(ranks: Ranks) -> Ranks:
-            return jax.tree.map(lambda x, old: jnp.where(jnp.isfinite(old), x, 0), ranks, before.y)
-
-        return tolerance.worst(list(map(kept, after.errors)), kept(before.y), kept(after.y1))
-
+    errors = [tolerance.worst(new.errors, old.y, new.y1) for old, new in zip(before, after, strict=True)]
     window = integrator.window(carry.control)
     shortest = 16 * resolution(window, extent.start) + eps**2 * jnp.minimum(window[1] - window[0], 1)
-    return jnp.where(extent.size > shortest, reduce(jnp.maximum, map(one, before, after)), 0)
+    return jnp.where(extent.size > shortest, reduce(jnp.maximum, errors), 0)
 
 
-def iterate_with_mixed_tangent(
-    integrator: Integrator, share: Array, carry: Carry
-) -> tuple[Carry, StepOutput]:
-    """One iteration of a loop inside `with_jacobian`, whose columns are mixed as a probe's direction is.
+def column_sizes(integrator: Integrator, moving: Integrator, y: Ranks) -> tuple[Integrator, Ranks]:
+    """By how much each input moves when its derivative is held against the tolerance; zero if it does not."""
+    mask, tolerance = tuple(jax.tree.leaves(_parts(moving))), integrator.controller.tolerance
+    sizes = sizes_of(_inputs(integrator, mask, y), tolerance, "larger")  # type: ignore[arg-type]
+    zeros = jax.tree.map(jnp.zeros_like, integrator)
+    leaves = merge(jax.tree.leaves(_parts(zeros)), mask, jax.tree.leaves(sizes[:2]))
+    return _with_leaves(zeros, leaves), sizes.y  # type: ignore[return-value]
 
-    A tangent of its own could come to rest by rounding, while a column still grew.
-    """
+
+def iterate_with_columns(integrator: Integrator, size: Array, carry: Carry) -> tuple[Carry, StepOutput]:
+    """One iteration of a loop inside `with_jacobian`. Each column, times its `size`, is controlled."""
     advance, trial = integrator.advance(*carry)
-    before, after = mixed_tangent((carry.state, advance), share)
+    before, after = own_column((carry.state, advance), size)
     error = _error(*lax.stop_gradient((integrator, carry, trial.extent)), [before], [after])
-    return integrator.conclude(carry, advance, trial._replace(error=once(jnp.maximum(trial.error, error))))
+    error = jnp.maximum(trial.error, largest_over_columns(error))
+    return integrator.conclude(carry, advance, trial._replace(error=once(error)))
+
+
+def _scalings(integrator: Integrator, inputs: Direction) -> tuple[Scaling, ...]:
+    """In one mixture, a large input can drown the derivative in a small one, and two inputs can cancel."""
+    functions = jax.tree.leaves(_parts(integrator)[:2], is_function)
+    alone = sum(x.size for x in jax.tree.leaves(inputs)) == 1
+    dear = sum(x.size for x in inputs.parameters) > NETWORK
+    unbatched = any(primitives(f.jaxpr) & UNBATCHED for f in functions)
+    return ("larger",) if alone or dear or unbatched else ("relative", "absolute")
 
 
 class Probe(NamedTuple):
-    """One direction in the space of the inputs that are being differentiated."""
+    """One or two directions in the space of the inputs that are being differentiated."""
 
     integrator: Integrator
     """With functions that have forward derivatives, and held constant."""
     moving: Mask
-    direction: list[Array]
-    """For the leaves of the integrator's `_parts` that move."""
-    y0_moves: bool
+    """A flag for each leaf of the integrator's `_parts`."""
+    directions: Direction
+    """Two have a leading axis, and so do the tangents that follow them."""
+    number: int
     order: int
 
     @classmethod
-    def of(cls, integrator: Integrator, moving: Integrator, y0_moves: bool, order: int) -> "Probe | None":
-        """`moving` has a flag for each leaf. `None` if no derivative can or need be followed."""
+    def of(cls, integrator: Integrator, moving: Integrator, y: Ranks | None, order: int) -> "Probe | None":
+        """`moving` has a flag for each leaf, and `y` is the first state if that moves.
+
+        `None` if no derivative can or need be followed.
+        """
         mask = tuple(jax.tree.leaves(_parts(moving)))
-        if not (y0_moves or any(mask)):
+        if y is None and not any(mask):
             return None
         held = _in_forward_mode(lax.stop_gradient(integrator))
         if held is None:
@@ -157,72 +165,77 @@ class Probe(NamedTuple):
                 stacklevel=2,
             )
             return None
-        *constants, positions = jax.tree.leaves(_parts(held))
-        # A parameter near zero has no scale of its own, and its derivative matters no less.
-        sizes = [jnp.maximum(abs(x), 1).astype(x.dtype) for x in compress(constants, mask)]
-        times = [jnp.zeros_like(positions) + jnp.minimum(positions[-1] - positions[0], 1)] * mask[-1]
-        return cls(held, mask, _mixture(sizes + times), y0_moves, min(order, DEEPEST))
+        inputs, tolerance = _inputs(held, mask, lax.stop_gradient(y)), held.controller.tolerance
+        each = [mixed(sizes_of(inputs, tolerance, s), s) for s in _scalings(held, inputs)]  # type: ignore[arg-type]
+        return cls(held, mask, stack_trees(each) if each[1:] else each[0], len(each), min(order, DEEPEST))
+
+    def _for_each(self, function: Callable[..., tuple[Any, Any]], *mapped: Any) -> tuple[Any, Any]:
+        """`function(direction, *mapped)`, whose first result is the same for all directions."""
+        return (function if self.number == 1 else jax.vmap(function, 0, (None, 0)))(self.directions, *mapped)
 
     def _follow(
-        self, function: Callable[[Integrator, Any], tuple[Any, Any]], x: Any, tangents: Sequence[Any]
+        self,
+        function: Callable[[Integrator, Any], tuple[Any, Any]],
+        x: Any,
+        direction: Direction,
+        tangents: Sequence[Any],
     ) -> tuple[list[Any], Any]:
-        leaves = jax.tree.leaves(_parts(self.integrator))
+        leaves, first = jax.tree.leaves(_parts(self.integrator)), jax.tree.leaves(direction[:2])
 
         def moved(inputs: tuple[list[Array], Any]) -> tuple[Any, Any]:
             return function(_with_leaves(self.integrator, merge(leaves, self.moving, inputs[0])), inputs[1])
 
-        directions = [self.direction, jax.tree.map(jnp.zeros_like, self.direction)]
-        curve = list(zip(directions, tangents, strict=False))
+        curve = list(zip([first, jax.tree.map(jnp.zeros_like, first)], tangents, strict=False))
         return _expand(moved, (list(compress(leaves, self.moving)), x), curve)
-
-    def _shift(self, y: Ranks) -> Ranks:
-        """The part of the direction that moves the first state."""
-        tolerance: Any = self.integrator.controller.tolerance
-
-        def size(x: Array, rtol: Array, atol: Array) -> Array:
-            floor = atol / jnp.where(rtol > 0, rtol, atol)
-            found = abs(x) + jnp.where(atol > 2 * jnp.finfo(x.dtype).tiny, floor, 0)
-            return jnp.where(found > 0, found, 1)
-
-        return (
-            _mixture(jax.tree.map(size, y, *tolerance)) if self.y0_moves else jax.tree.map(jnp.zeros_like, y)
-        )
-
-    def tangents(self, y: Ranks) -> tuple[Integrator, Ranks]:
-        """The direction, as tangents of the integrator and of the first state."""
-        zeros = jax.tree.map(jnp.zeros_like, self.integrator)
-        leaves = merge(jax.tree.leaves(_parts(zeros)), self.moving, self.direction)
-        return _with_leaves(zeros, leaves), self._shift(y)
 
     def init(self, carry: Carry) -> Carry:
         """The first carry, with the derivatives of its state."""
         state, control = lax.stop_gradient(carry[:2])
+        zeros = jax.tree.map(jnp.zeros_like, state.y)
 
         def start(integrator: Integrator, y: Ranks) -> tuple[State, None]:
             return integrator.started(state._replace(y=y), control), None
 
-        shifts = [self._shift(state.y), jax.tree.map(jnp.zeros_like, state.y)]
-        tangents = self._follow(start, state.y, shifts[: self.order])[0][1:]
-        return carry._replace(control=carry.control._replace(tangents=tuple(tangents)))
+        def along(direction: Direction) -> tuple[None, tuple[State, ...]]:
+            shifts = [direction.y or zeros, zeros][: self.order]
+            return None, tuple(self._renewed(state.y, self._follow(start, state.y, direction, shifts)[0][1:]))
+
+        return carry._replace(control=carry.control._replace(tangents=self._for_each(along)[1]))
+
+    def _renewed(self, y: Ranks, tangents: Sequence[State]) -> list[State]:
+        """An entry that is lost, as by overflow, starts again from an arbitrary value, so control goes on."""
+        tolerance: Any = self.integrator.controller.tolerance
+        fresh = jax.tree.map(jnp.zeros_like, tangents[0])._replace(
+            y=mixed(state_sizes(y, tolerance, "larger"), "larger")
+        )
+        return [jax.tree.map(lambda v, x: jnp.where(jnp.isfinite(v), v, x), own, fresh) for own in tangents]
+
+    def _attempt(self, carry: Carry) -> tuple[Advance, Trial, tuple[State, ...]]:
+        """An attempt whose error covers the derivatives, and their values after it."""
+
+        def advance(integrator: Integrator, state: State) -> tuple[Advance, Trial]:
+            return integrator.advance(state, *carry[1:])
+
+        def along(direction: Direction, tangents: tuple[State, ...]) -> tuple[Any, Any]:
+            (value, *derivatives), trial = self._follow(advance, carry.state, direction, tangents)
+            error = _error(self.integrator, carry, trial.extent, tangents, derivatives)
+            return (value, trial), (
+                error,
+                tuple(self._renewed(carry.state.y, [x.state for x in derivatives])),
+            )
+
+        (value, trial), (errors, tangents) = self._for_each(along, carry.control.tangents)
+        return value, trial._replace(error=once(jnp.maximum(trial.error, errors.max()))), tangents
 
     def iterate(self, carry: Carry, differentiated: Integrator | None = None) -> tuple[Carry, StepOutput]:
         """One iteration. A loop that is itself `differentiated` computes its step apart from the probe's."""
-        held = carry if differentiated is None else lax.stop_gradient(carry)
-        (advance, *derivatives), trial = self._follow(
-            lambda integrator, state: integrator.advance(state, *held[1:]), held.state, held.control.tangents
+        advance, trial, tangents = self._attempt(
+            carry if differentiated is None else lax.stop_gradient(carry)
         )
-        error = _error(self.integrator, held, trial.extent, held.control.tangents, derivatives)
-        error = once(jnp.maximum(trial.error, error))
         if differentiated is not None:
-            advance, trial = replace(differentiated, stepper=differentiated.stepper.for_tangents()).advance(
-                *carry
-            )
-            error = jnp.maximum(error, trial.error)
-        new, output = (differentiated or self.integrator).conclude(
-            carry, advance, trial._replace(error=error)
-        )
-        moved = new.control.index > carry.control.index
-        tangents = select(
-            moved, tuple(derivative.state for derivative in derivatives), carry.control.tangents
-        )
+            error, stepper = trial.error, differentiated.stepper.for_tangents()
+            advance, trial = replace(differentiated, stepper=stepper).advance(*carry)
+            trial = trial._replace(error=jnp.maximum(error, trial.error))
+        new, output = (differentiated or self.integrator).conclude(carry, advance, trial)
+        tangents = select(new.control.index > carry.control.index, tangents, carry.control.tangents)
         return new._replace(control=new.control._replace(tangents=tangents)), output

@@ -10,7 +10,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..state.layout import Ranks
 from ..tracing.arrays import some
@@ -23,13 +23,15 @@ from ..tracing.nans import clean_if_unused
 from ..tracing.regularity import is_regular
 from ..tracing.sharding import varying_axes
 from ..tracing.static import Static
+from .alarms import raise_if_failed, raise_if_jumped, report_undefined, undefined_if
 from .carry import Carry, Control, Records, State
 from .forward import Iterate, Loop, forward
 from .integrator import Integrator
-from .probe import Probe, iterate_with_mixed_tangent
+from .probe import Probe, column_sizes, iterate_with_columns, with_finite_slopes
 from .reverse import Cotangents, partition_like, reverse
 from .sensitivities import for_sensitivities, functions_of, sensitivities_pay
-from .status import failed
+from .status import failed, split_code
+from .ties import find_ties
 
 
 class Inputs(NamedTuple):
@@ -49,6 +51,8 @@ class Guide(NamedTuple):
     """What a derivative that runs the loop again is told of the first run."""
 
     succeeded: Bool[Array, ""]
+    jumped: Bool[Array, ""] | None
+    """Whether a condition jumped across zero, so that the time of its hit has no derivative."""
     sizes: Float[Array, " capacity"] | None
     """Those of the steps, if it must take the very same."""
     jacobian: Outputs | None = None
@@ -61,14 +65,17 @@ class Guide(NamedTuple):
         return self.columns is not None and taking == Differentiation(self.columns.value, 1)
 
 
-def _succeeded(integrator: Integrator, control: Control) -> Bool[Array, ""]:
-    status = integrator.controller.ending(integrator.knots, control.progress).status
-    return ~failed(status if control.halt is None else jnp.where(control.halt > 0, control.halt, status))
+def _ending(integrator: Integrator, control: Control) -> tuple[Int[Array, ""], Float[Array, ""]]:
+    """The status and the time with which a loop ended."""
+    status, position, *_ = integrator.controller.ending(integrator.knots, control.progress)
+    status = status if control.halt is None else jnp.where(control.halt > 0, control.halt, status)
+    return split_code(status)[0], integrator.span.time(position)
 
 
-def _undefined_if(undefined: Bool[Array, ""], tree: PyTree) -> PyTree:
-    """A product, so that the NaN reaches further derivatives too."""
-    return jax.tree.map(lambda x: x * jnp.where(undefined, jnp.nan, 1).astype(x.dtype), tree)
+def _guide(integrator: Integrator, control: Control, *rest: Any) -> Guide:
+    tracking = control.events and control.events.tracking
+    jumped = None if tracking is None else (tracking.smooth < tracking.hits).any()
+    return Guide(~failed(_ending(integrator, control)[0]), jumped, *rest)
 
 
 def _outputs(loop: Loop) -> Outputs:
@@ -89,9 +96,11 @@ def _prepared(x: Inputs, guide: Array | None, taking: Differentiation) -> Integr
     times_move = any(jax.tree.leaves((moving.knots, moving.controller))) or integrator.hits_move_steps
     field = integrator.field.holding(not times_move, [not flag for flag in moving.field.constants])
     controller: Any = integrator.controller
-    return replace(
-        integrator, field=field, controller=controller if guide is None else replace(controller, guide=guide)
-    )
+    controller = controller if guide is None else replace(controller, guide=guide)
+    knots, ties = integrator.knots, None
+    if moving.knots.positions:
+        knots, ties = find_ties(field, integrator.span, knots)
+    return replace(integrator, field=field, controller=controller, knots=knots, ties=ties)
 
 
 def _split_off_arrays(wanted: Any) -> tuple[Integrator, bool, bool]:
@@ -107,55 +116,48 @@ def _split_off_arrays(wanted: Any) -> tuple[Integrator, bool, bool]:
 @dataclass(frozen=True)
 class _LoopProgram:
     controls_derivatives: bool
+    throws: bool
     axis_names: frozenset[Hashable]
     report: Callable[[Integrator, Control, Control], Any] | None
 
     def _start(
-        self, x: Inputs, integrator: Integrator, taking: Differentiation, differentiated: bool
-    ) -> tuple[Iterate, Carry]:
-        """The body of the loop and its first carry. `differentiated` says that the loop itself will be."""
+        self, x: Inputs, sizes: Array | None, taking: Differentiation, differentiated: bool
+    ) -> tuple[Integrator, Iterate, Carry]:
+        """The integrator, the body of its loop and its first carry. The loop may be `differentiated`."""
+        integrator = _prepared(x, sizes, taking)
         state = integrator.started(x.state, x.control) if differentiated else x.state
         carry, moving, probe = Carry(state, lax.stop_gradient(x.control), None), _moving(x, taking), None
         if self.controls_derivatives:
-            probe = Probe.of(
-                integrator, moving.integrator, any(jax.tree.leaves(moving.state.y)), taking.order
-            )
+            probed = _prepared(x._replace(integrator=with_finite_slopes(x.integrator)), sizes, taking)
+            y = x.state.y if any(jax.tree.leaves(moving.state.y)) else None
+            probe = Probe.of(probed, moving.integrator, y, taking.order)
         if probe is None:
-            return integrator.iterate, carry
-        return partial(probe.iterate, differentiated=integrator if differentiated else None), probe.init(
-            carry
-        )
+            return integrator, integrator.iterate, carry
+        iterate = partial(probe.iterate, differentiated=integrator if differentiated else None)
+        return integrator, iterate, probe.init(carry)
 
-    def _mixture(self, x: Inputs, taking: Differentiation) -> list[Array] | None:
-        """The probe's direction, for the leaves that move."""
-        moving = _moving(x, taking)
-        probe = self.controls_derivatives and Probe.of(
-            x.integrator, moving.integrator, any(jax.tree.leaves(moving.state.y)), 1
-        )
-        if not probe:
+    def _column_sizes(self, x: Inputs, taking: Differentiation) -> list[Array] | None:
+        """For the leaves that move, if derivatives are controlled."""
+        if not self.controls_derivatives:
             return None
-        integrator, y = probe.tangents(x.state.y)
+        integrator, y = column_sizes(x.integrator, _moving(x, taking).integrator, x.state.y)
         state, control = jax.tree.map(jnp.zeros_like, x[1:])
         return _moved(Inputs(integrator, state._replace(y=y), control), taking)
 
     def _run_with_jacobian(self, x: Inputs, taking: Differentiation) -> Run:
-        mixture, (leaves, tree) = self._mixture(x, taking), jax.tree.flatten(x)
+        leaves, tree = jax.tree.flatten(x)
 
-        def outputs(moved: list[Array], share: Array | None) -> tuple[Outputs, Control]:
+        def outputs(moved: list[Array], size: Array | None) -> tuple[Outputs, Control]:
             x = jax.tree.unflatten(tree, merge(leaves, taking.moving, moved))
             integrator = for_sensitivities(_prepared(x, None, taking))
-            iterate = (
-                integrator.iterate
-                if share is None
-                else partial(iterate_with_mixed_tangent, integrator, share)
-            )
+            iterate = integrator.iterate if size is None else partial(iterate_with_columns, integrator, size)
             carry = Carry(integrator.started(x.state, x.control), lax.stop_gradient(x.control), None)
             loop = forward(integrator, iterate, carry, None, self.report)
             return _outputs(loop), loop.carry.control
 
-        y, jacobian, control = with_jacobian(outputs, _moved(x, taking), mixture)
+        y, jacobian, control = with_jacobian(outputs, _moved(x, taking), self._column_sizes(x, taking))
         columns = Static(taking.moving, taking.moving)
-        return Run(y, control, Guide(_succeeded(x.integrator, control), None, jacobian, columns))
+        return Run(y, control, _guide(x.integrator, control, None, jacobian, columns))
 
     def run(self, x: Inputs, taking: Differentiation | None) -> Run:
         if taking is None:
@@ -165,8 +167,7 @@ class _LoopProgram:
             return Run(_outputs(loop), loop.carry.control)
         if sensitivities_pay(x.integrator, x.state.y, _moved(x, taking)):
             return self._run_with_jacobian(x, taking)
-        integrator = _prepared(x, None, taking)
-        iterate, carry = self._start(x, integrator, taking, False)
+        integrator, iterate, carry = self._start(x, None, taking, False)
         loop = forward(integrator, iterate, carry, Packing.of(carry[:2]), self.report)
         control, stored, sizes = loop.carry.control, loop.records.steps or loop.records.dense, None
         if stored is not None and integrator.controller.tolerance is not None:
@@ -176,7 +177,7 @@ class _LoopProgram:
                 control.progress
             )
             sizes = jnp.where(taken, stored.size, jnp.inf)
-        told = Guide(_succeeded(integrator, control), sizes)
+        told = _guide(integrator, control, sizes)
         return Run(_outputs(loop), control._replace(tangents=()), told, (loop.tape, control))
 
     def push(self, x: Inputs, guide: Guide, taking: Differentiation) -> Outputs:
@@ -190,11 +191,31 @@ class _LoopProgram:
         return if_any(spoilt, partial(self._run_again, x, guide, taking), linear)
 
     def _run_again(self, x: Inputs, guide: Guide, taking: Differentiation) -> Outputs:
-        integrator = _prepared(x, guide.sizes, taking)
         program = self if guide.sizes is None else replace(self, controls_derivatives=False)
-        loop = forward(integrator, *program._start(x, integrator, taking, True))
-        # The steps of a higher derivative can fail where those of the first run did not.
-        return _undefined_if(guide.succeeded & ~_succeeded(integrator, loop.carry.control), _outputs(loop))
+        integrator, iterate, carry = program._start(x, guide.sizes, taking, True)
+        loop = forward(integrator, iterate, carry)
+        return self._unless_failed(guide, integrator, loop.carry.control, _outputs(loop))
+
+    def _unless_failed(self, guide: Guide, integrator: Integrator, last: Control, found: PyTree) -> PyTree:
+        """The steps of a higher derivative can fail where those of the first run did not."""
+        status, t = _ending(integrator, last)
+        status = jnp.where(guide.succeeded, status, 0)
+        return raise_if_failed(status, t, found) if self.throws else undefined_if(failed(status), found)
+
+    def review(self, found: PyTree, guide: Guide, given: PyTree, forwards: bool) -> PyTree:
+        if not self.throws:
+            return found
+        if not forwards and guide.jumped is not None:
+            asked = some(jnp.isnan(x).any() for x in jax.tree.leaves(given[0]))
+            found = raise_if_jumped(guide.succeeded & guide.jumped & asked, found)
+        return report_undefined(
+            found,
+            watched=found.y if forwards else found,
+            given=given,
+            complete=not forwards or not jax.tree.leaves((found.records, found.saved)),
+            succeeded=guide.succeeded,
+            jumped=guide.jumped if forwards and guide.jumped is not None else jnp.array(False),
+        )
 
     def pull(
         self,
@@ -210,10 +231,9 @@ class _LoopProgram:
             return jax.tree.unflatten(
                 jax.tree.structure(x), merge([None] * len(taking.moving), taking.moving, parts)
             )
-        integrator = _prepared(x, guide.sizes, taking)
-        iterate, carry = self._start(x, integrator, taking, taking.order > 1)
+        integrator, iterate, carry = self._start(x, guide.sizes, taking, taking.order > 1)
         packing = Packing.of(carry[:2])
-        if tape is None:
+        if runs_again := tape is None:
             loop = forward(integrator, iterate, carry, packing)
             tape = loop.tape, loop.carry.control
         zeros = jax.tree.map(jnp.zeros_like, x._replace(integrator=integrator))
@@ -240,7 +260,8 @@ class _LoopProgram:
         # No step led to an output that was not reached, so its NaN would not arrive by itself.
         undefined = some(jnp.isnan(part).any() for part in jax.tree.leaves(cotangent))
         result = Inputs(parameters, *eqx.filter((state, zeros.control), wanted[1:]))
-        return _undefined_if(undefined | (guide.succeeded & ~_succeeded(integrator, last)), result)
+        result = undefined_if(undefined, result)
+        return self._unless_failed(guide, integrator, last, result) if runs_again else result
 
 
 def _pull_start(integrator: Integrator, x: Inputs, found: Cotangents) -> tuple[Integrator, State]:
@@ -264,12 +285,13 @@ def _pull_start(integrator: Integrator, x: Inputs, found: Cotangents) -> tuple[I
 
 
 def _like(prepared: Integrator, flags: Integrator) -> Integrator:
-    """Flags for the original's leaves, in the tree of the prepared one, which may have a guide more."""
+    """Flags for the original's leaves, in the tree of the prepared one, which may add a guide and ties."""
     controller: Any = flags.controller
     if getattr(prepared.controller, "guide", None) is not None:
         controller = replace(controller, guide=False)
+    field = replace(prepared.field, constants=flags.field.constants)
     return replace(
-        flags, field=replace(prepared.field, constants=flags.field.constants), controller=controller
+        flags, field=field, controller=controller, ties=jax.tree.map(lambda _: False, prepared.ties)
     )
 
 
@@ -277,9 +299,11 @@ def integrate(
     integrator: Integrator,
     carry: Carry,
     control_derivatives: bool,
+    throw: bool,
     report: Callable[[Integrator, Control, Control], Any] | None,
 ) -> tuple[Outputs, Control]:
     """Run the loop, differentiably."""
     names = frozenset().union(*(named_axes(f.jaxpr) for f in functions_of(integrator)))
-    program = _LoopProgram(control_derivatives and integrator.controller.tolerance is not None, names, report)
+    controls = control_derivatives and integrator.controller.tolerance is not None
+    program = _LoopProgram(controls, throw, names, report)
     return run_differentiably(program, Inputs(integrator, carry.state, carry.control))

@@ -52,6 +52,7 @@ class Settings(NamedTuple):
     very_tight: bool
     loose: bool
     control_derivatives: bool
+    throw: bool
     times_are_known: bool
     """Whether the span and the save times are not traced, so that no derivative can move them."""
 

@@ -40,7 +40,7 @@ def sensitivities_pay(integrator: Integrator, y: Ranks, moving: list[Array]) -> 
     stepper = integrator.stepper
     if stepper.settler is not None or (stepper.is_implicit and not is_regular(integrator.field.jaxpr)):
         return False
-    # Their mixture, which the probe looks at, counts as one more.
+    # The solution itself counts as one more.
     directions = 1 + sum(x.size for x in moving)
     width = directions * max(sum(x.size for x in jax.tree.leaves(y)), *map(largest_value, jaxprs))
     slots = integrator.events.offsets[-1] + (0 if saving.positions is None else len(saving.positions))

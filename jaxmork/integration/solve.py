@@ -131,6 +131,7 @@ def solve(
         very_tight,
         loose,
         bool(control_derivatives),
+        bool(throw),
         ts is not None and not is_traced((numbers.t0, numbers.t1, ts)),
     )
 

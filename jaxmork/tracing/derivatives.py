@@ -78,6 +78,12 @@ class Program(Protocol):
     ) -> PyTree:
         """The cotangent of `x`, with `None` wherever the flags in `wanted` are false."""
 
+    def review(self, found: PyTree, guide: PyTree, given: PyTree, forwards: bool) -> PyTree:
+        """A last look at a derivative that was `found` from the `given` tangents and cotangents.
+
+        It is a tree like `y` if it was taken `forwards`, and else a list. Nothing differentiates it again.
+        """
+
 
 def merge(values: Sequence[Any], mask: Mask, replacements: Iterable[Any]) -> list[Any]:
     """`values`, with the masked ones replaced in order."""
@@ -160,7 +166,9 @@ def _evaluate(form: _Form, operands: _Operands) -> Arrays:
     function: Callable[[Arrays], Arrays] = base
     for mask, direction in zip(form.masks, directions, strict=True):
         function = _along(function, mask, direction)
-    return function(leaves)
+    found, forwards = function(leaves), form.wanted is None
+    found = jax.tree.unflatten(form.y_tree, found) if forwards else found
+    return jax.tree.leaves(form.program.review(found, guide, (cotangent, directions), forwards))
 
 
 def _compute(*leaves: Array, form: _Form, tree: Any) -> Arrays:

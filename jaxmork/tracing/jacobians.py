@@ -1,6 +1,7 @@
 """Whole Jacobians of small computations, in one forward pass that carries a batch of tangents."""
 
 from collections.abc import Callable, Hashable, Sequence
+from functools import reduce
 from itertools import accumulate, compress
 from typing import Any
 
@@ -23,42 +24,45 @@ Function = Callable[..., list[Array]]
 _DIRECTIONS: Hashable = "jaxmork tangent directions"
 
 
-def _add_up(axis: Any, operands: Sequence[Array], dims: Sequence[int | None]) -> tuple[Array, int | None]:
+def _largest(axis: Any, operands: Sequence[Array], dims: Sequence[int | None]) -> tuple[Array, int | None]:
     (x,), (dim,) = operands, dims
     if axis.name != _DIRECTIONS:
-        return _over_directions_p.bind(x), dim
-    return x if dim is None else total(jnp.unstack(x, axis=dim)), None
+        return _largest_p.bind(x), dim
+    return x if dim is None else reduce(jnp.maximum, jnp.unstack(x, axis=dim)), None
 
 
-_over_directions_p = Primitive("sum_over_directions")
-_over_directions_p.def_impl(lambda x: x)
-_over_directions_p.def_abstract_eval(lambda x: x)
-mlir.register_lowering(_over_directions_p, lambda _, x: [x])
-batching.fancy_primitive_batchers[_over_directions_p] = _add_up
+_largest_p = Primitive("largest_over_columns")
+_largest_p.def_impl(lambda x: x)
+_largest_p.def_abstract_eval(lambda x: x)
+mlir.register_lowering(_largest_p, lambda _, x: [x])
+batching.fancy_primitive_batchers[_largest_p] = _largest
+
+
+def largest_over_columns(x: Array) -> Array:
+    """Inside `with_jacobian`, the largest `x` of any column. It has no derivative."""
+    return _largest_p.bind(x)
 
 
 @jax.custom_jvp
-def mixed_tangent(tree: PyTree, share: Array) -> PyTree:
-    """Inside `with_jacobian`, the sum of the columns of `tree`'s Jacobian, each times its `share`.
+def own_column(tree: PyTree, size: Array) -> PyTree:
+    """Inside `with_jacobian`, this column of `tree`'s Jacobian times `size`, as a constant.
 
-    It is a constant. Entries that are not finite are left out, so that they do not hide the other columns.
+    Entries that are not finite are zero here. The Jacobian keeps them, so they show there.
     """
     return jax.tree.map(jnp.zeros_like, tree)
 
 
-def _mixed_tangent_jvp(primals: Any, tangents: Any) -> tuple[PyTree, PyTree]:
+def _own_column_jvp(primals: Any, tangents: Any) -> tuple[PyTree, PyTree]:
     def value(x: Array, tangent: Any) -> Array:
         if not is_moving(tangent):
             return jnp.zeros_like(x)
-        return _over_directions_p.bind(
-            primals[1].astype(x.dtype) * jnp.where(jnp.isfinite(tangent), tangent, 0)
-        )
+        return primals[1].astype(x.dtype) * jnp.where(jnp.isfinite(tangent), tangent, 0)
 
     zeros = jax.tree.map(lambda x: SymbolicZero(jax.typeof(x).to_tangent_aval()), primals[0])
     return jax.tree.map(value, primals[0], tangents[0]), zeros
 
 
-mixed_tangent.defjvp(_mixed_tangent_jvp, symbolic_zeros=True)
+own_column.defjvp(_own_column_jvp, symbolic_zeros=True)
 
 
 def _unit_vectors(like: Sequence[Array]) -> list[np.ndarray]:
@@ -69,19 +73,19 @@ def _unit_vectors(like: Sequence[Array]) -> list[np.ndarray]:
 
 
 def with_jacobian(
-    function: Callable[[list[Array], Any], tuple[PyTree, PyTree]], x: list[Array], mixture: list[Array] | None
+    function: Callable[[list[Array], Any], tuple[PyTree, PyTree]], x: list[Array], sizes: list[Array] | None
 ) -> tuple[PyTree, PyTree, PyTree]:
     """The function's first result; its Jacobian, with a leading axis for the entries of `x`; and its second.
 
-    The function also gets its column's share of a `mixture`, if there is one, for `mixed_tangent`.
+    The function also gets its column's entry of `sizes`, if they are given, for `own_column`.
     """
 
-    def column(direction: list[Any], share: Array | None) -> tuple[PyTree, PyTree, PyTree]:
-        return jax.jvp(lambda x: function(x, share), (x,), (direction,), has_aux=True)
+    def column(direction: list[Any], size: Array | None) -> tuple[PyTree, PyTree, PyTree]:
+        return jax.jvp(lambda x: function(x, size), (x,), (direction,), has_aux=True)
 
     dtype = max((part.dtype for part in x), key=lambda dtype: dtype.itemsize)
-    shares = None if mixture is None else jnp.concatenate([part.ravel().astype(dtype) for part in mixture])
-    return jax.vmap(column, out_axes=(None, 0, None), axis_name=_DIRECTIONS)(_unit_vectors(x), shares)
+    flat = None if sizes is None else jnp.concatenate([part.ravel().astype(dtype) for part in sizes])
+    return jax.vmap(column, out_axes=(None, 0, None), axis_name=_DIRECTIONS)(_unit_vectors(x), flat)
 
 
 def _contracted(matrix: Array, vector: Array) -> Array:

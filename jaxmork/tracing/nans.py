@@ -18,8 +18,13 @@ def clean_if_unused(cotangent: PyTree, pulled: PyTree) -> PyTree:
     return jax.tree.map(lambda part: jnp.where(unused & jnp.isnan(part), 0, part), pulled)
 
 
+class _Unreviewed:
+    def review(self, found: PyTree, guide: None, given: PyTree, forwards: bool) -> PyTree:
+        return found
+
+
 @dataclass(frozen=True)
-class _Guarded:
+class _Guarded(_Unreviewed):
     function: Callable[..., PyTree]
     axis_names: frozenset[Hashable]
 
@@ -43,7 +48,7 @@ def guarded(function: Callable[..., PyTree], *inputs: PyTree, axis_names: frozen
 
 
 @dataclass(frozen=True)
-class _Scaled:
+class _Scaled(_Unreviewed):
     """A value times a factor that is 1 or NaN. A cotangent of exactly zero stays zero."""
 
     only_derivatives: bool

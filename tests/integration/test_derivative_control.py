@@ -127,7 +127,8 @@ def test_a_derivative_that_does_not_exist_does_not_stop_the_solve():
         sol = jm.solve(f, (0, 30), {"kinked": 0.0, "smooth": 0.0}, k, method=TSIT5)
         return sol.y, sol.success
 
-    slopes, success = jax.jacfwd(ends, has_aux=True)(0.0)
+    with pytest.warns(RuntimeWarning, match="not finite"):
+        slopes, success = jax.block_until_ready(jax.jacfwd(ends, has_aux=True)(0.0))
     assert success and not np.isfinite(slopes["kinked"])
     close(slopes["smooth"], np.sin(90) / 3, 1e-7)
 

@@ -40,16 +40,13 @@ CASES = [
 
 
 @pytest.mark.parametrize(("f", "p", "options"), mostly_slow(CASES, [0]))
-def test_both_routes_take_the_same_steps(f, p, options):
+def test_both_routes_give_one_gradient(f, p, options):
     def loss(p):
-        sol = jm.solve(f, (0.0, 3.0), jm.Jet(0.0, 0.0), p, **{"method": TSIT5, "rtol": 1e-6} | options)
-        return jnp.sum((sol.y if sol.ys is None else sol.ys)[0]), sol.stats["num_steps"]
+        sol = jm.solve(f, (0.0, 3.0), jm.Jet(0.0, 0.0), p, **{"method": TSIT5, "rtol": 1e-10} | options)
+        return jnp.sum((sol.y if sol.ys is None else sol.ys)[0])
 
-    gradient = jax.jit(jax.grad(loss, has_aux=True))
-    (few, steps), (many, other_steps) = gradient(jnp.array(p)), gradient(padded(jnp.array(p)))
-    close(few, many[:2], 1e-6 if f is drag else 1e-9)
-    # From rest, reverse mode's probe is lost to the root in `drag`.
-    assert steps == other_steps or f is drag
+    gradient = jax.jit(jax.grad(loss))
+    close(gradient(jnp.array(p)), gradient(padded(jnp.array(p)))[:2], 1e-6 if f is drag else 1e-9)
 
 
 def test_only_a_tiny_problem_does_without_the_loop_backwards():

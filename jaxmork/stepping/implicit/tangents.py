@@ -18,7 +18,7 @@ from .shifted import Vector
 
 
 def _within(residual: Unknowns, bound: Unknowns, weight: Vector) -> Bool[Array, ""]:
-    """In the plain norm and in the weighted one: a derivative may follow the scales of the state, or not."""
+    """In the plain norm and in the weighted one, which sees the small entries too."""
     return (norm(residual) <= norm(bound)) & (norm(residual * weight[None]) <= norm(bound * weight[None]))
 
 
@@ -31,19 +31,22 @@ def refined_tangent(
 ) -> Unknowns:
     """A `TangentSolver`, given an approximate `inverse` and the size of each variable.
 
-    On a stable problem the error is no larger than the residual. A tangent's is held against the tangent. A
-    cotangent's later multiplies a tangent, so it is held against the right-hand side.
+    On a stable problem the error is no larger than the residual. A tangent's is held against the tangent,
+    entry by entry: step control would take what a large entry leaves in a small one for an error of the step.
+    A cotangent's later multiplies a tangent, so it is held against the right-hand side.
     """
-    tiny = jnp.finfo(sizes.dtype).eps ** 2
-    sizes = jnp.fmax(sizes / jnp.max(sizes), tiny)
+    eps = jnp.finfo(sizes.dtype).eps
+
+    def is_solved(_: Unknowns, x: Unknowns, residual: Unknowns) -> Bool[Array, ""]:
+        own = abs(x).max(axis=0)
+        return _within(residual, accuracy * x, 1 / (own + eps * own.max()))
 
     def solve(product: BlockMap, b: Unknowns) -> Unknowns:
-        weight = jnp.where(sizes > tiny, 1 / sizes, 1)
-        return conjugate_residual(product, inverse, b, lambda _, x, r: _within(r, accuracy * x, weight))
+        return conjugate_residual(product, inverse, b, is_solved)
 
     def solve_transposed(product: BlockMap, b: Unknowns) -> Unknowns:
         transposed = jax.linear_transpose(inverse, b)
-        weight = jnp.maximum(sizes, jnp.finfo(sizes.dtype).eps)
+        weight = jnp.fmax(sizes / jnp.max(sizes), eps)
         return conjugate_residual(
             product, lambda r: transposed(r)[0], b, lambda b, _, r: _within(r, accuracy * b, weight)
         )

@@ -30,7 +30,12 @@ _JUMPED = (
 )
 
 
-def _raise_failure(status: np.ndarray, t: np.ndarray) -> None:
+def _raise_failure(status: np.ndarray, t: np.ndarray, stored: np.ndarray) -> None:
+    if stored.any():
+        raise SolveError(
+            'With dense=True or ts="steps", a higher derivative must take the steps of the first, and those '
+            "are too long for it. Save with ts=times, or set max_step."
+        )
     raise SolveError(
         "The solve succeeded, but not the one with shorter steps that its derivative needs. Loosen the "
         f"tolerances, or pass control_derivatives=False. {describe(status, t)}"
@@ -78,9 +83,9 @@ def undefined_if(undefined: Bool[Array, ""], tree: PyTree) -> PyTree:
     return jax.tree.map(lambda x: x * jnp.where(undefined, jnp.nan, 1).astype(x.dtype), tree)
 
 
-def raise_if_failed(status: Int[Array, ""], t: Float[Array, ""], tree: PyTree) -> PyTree:
-    """`tree`, once it is known that the solve which ran for a derivative has not failed."""
-    return undefined_if(_FAILURE.when(failed(status), status, t), tree)
+def raise_if_failed(status: Int[Array, ""], t: Float[Array, ""], tree: PyTree, stored: bool) -> PyTree:
+    """`tree`, once it is known that a derivative's own solve, perhaps on `stored` steps, has not failed."""
+    return undefined_if(_FAILURE.when(failed(status), status, t, jnp.array(stored)), tree)
 
 
 def raise_if_jumped(jumped: Bool[Array, ""], tree: PyTree) -> PyTree:

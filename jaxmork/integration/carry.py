@@ -45,7 +45,7 @@ class Control(NamedTuple, Generic[Progress, Memory]):
     repeated: Memory | None
     """The memory that the last accepted attempt left, even if a step is taken again or a restart follows."""
     tangents: tuple[State, ...] = ()
-    """The first and second derivative of the state that a `Probe` follows."""
+    """The derivatives of the state that a `Probe` follows, from the first up."""
     top: Slope | None = None
     """The highest derivatives, if the field cannot give them and the outputs need them at the end."""
 

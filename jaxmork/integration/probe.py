@@ -24,7 +24,7 @@ from ..tracing.derivatives import Mask, merge
 from ..tracing.finite import with_finite_tangents
 from ..tracing.fusion import once
 from ..tracing.jacobians import largest_over_columns, own_column
-from ..tracing.jaxprs import primitives
+from ..tracing.jaxprs import PRODUCTS, primitives
 from .carry import Carry, State, StepOutput
 from .control.adaptive import resolution
 from .directions import Direction, Scaling, mixed, sizes_of, state_sizes
@@ -32,11 +32,8 @@ from .events.handler import EventHandler
 from .integrator import Advance, Integrator, Trial
 from .time_axis import Extent
 
-DEEPEST = 2
-"""The highest order of derivative that is followed."""
-
 NETWORK = 1024
-"""More parameters than this are taken for weights, which share one scale, and whose tangents are dear."""
+"""Beside matrix products, more parameters than this are weights: of one scale, and with dear tangents."""
 
 UNBATCHED = {"pure_callback", "io_callback", "ffi_call"}
 """Operations whose derivatives may refuse `vmap`."""
@@ -88,9 +85,9 @@ def _expand(
         *found, aux = jax.jvp(function, (x,), (tangents[0],), has_aux=True)
         return found, aux
     found, moved, aux = jax.jvp(
-        lambda x, v: _expand(function, x, [v]), (x, tangents[0]), tuple(tangents), has_aux=True
+        lambda x, *lower: _expand(function, x, lower), (x, *tangents[:-1]), tuple(tangents), has_aux=True
     )
-    return [*found, moved[1]], aux
+    return [*found, moved[-1]], aux
 
 
 def _error(
@@ -129,11 +126,10 @@ def iterate_with_columns(integrator: Integrator, size: Array, carry: Carry) -> t
 
 def _scalings(integrator: Integrator, inputs: Direction) -> tuple[Scaling, ...]:
     """In one mixture, a large input can drown the derivative in a small one, and two inputs can cancel."""
-    functions = jax.tree.leaves(_parts(integrator)[:2], is_function)
+    names = set().union(*(primitives(f.jaxpr) for f in jax.tree.leaves(_parts(integrator)[:2], is_function)))
     alone = sum(x.size for x in jax.tree.leaves(inputs)) == 1
-    dear = sum(x.size for x in inputs.parameters) > NETWORK
-    unbatched = any(primitives(f.jaxpr) & UNBATCHED for f in functions)
-    return ("larger",) if alone or dear or unbatched else ("relative", "absolute")
+    dear = sum(x.size for x in inputs.parameters) > NETWORK and names & set(PRODUCTS)
+    return ("larger",) if alone or dear or names & UNBATCHED else ("relative", "absolute")
 
 
 class Probe(NamedTuple):
@@ -167,11 +163,15 @@ class Probe(NamedTuple):
             return None
         inputs, tolerance = _inputs(held, mask, lax.stop_gradient(y)), held.controller.tolerance
         each = [mixed(sizes_of(inputs, tolerance, s), s) for s in _scalings(held, inputs)]  # type: ignore[arg-type]
-        return cls(held, mask, stack_trees(each) if each[1:] else each[0], len(each), min(order, DEEPEST))
+        return cls(held, mask, stack_trees(each) if each[1:] else each[0], len(each), order)
 
     def _for_each(self, function: Callable[..., tuple[Any, Any]], *mapped: Any) -> tuple[Any, Any]:
         """`function(direction, *mapped)`, whose first result is the same for all directions."""
         return (function if self.number == 1 else jax.vmap(function, 0, (None, 0)))(self.directions, *mapped)
+
+    def _straight(self, first: Any) -> list[Any]:
+        """The derivatives of a straight line, from the `first` up to the probe's order."""
+        return [first, *[jax.tree.map(jnp.zeros_like, first)] * (self.order - 1)]
 
     def _follow(
         self,
@@ -185,19 +185,18 @@ class Probe(NamedTuple):
         def moved(inputs: tuple[list[Array], Any]) -> tuple[Any, Any]:
             return function(_with_leaves(self.integrator, merge(leaves, self.moving, inputs[0])), inputs[1])
 
-        curve = list(zip([first, jax.tree.map(jnp.zeros_like, first)], tangents, strict=False))
+        curve = list(zip(self._straight(first), tangents, strict=True))
         return _expand(moved, (list(compress(leaves, self.moving)), x), curve)
 
     def init(self, carry: Carry) -> Carry:
         """The first carry, with the derivatives of its state."""
         state, control = lax.stop_gradient(carry[:2])
-        zeros = jax.tree.map(jnp.zeros_like, state.y)
 
         def start(integrator: Integrator, y: Ranks) -> tuple[State, None]:
             return integrator.started(state._replace(y=y), control), None
 
         def along(direction: Direction) -> tuple[None, tuple[State, ...]]:
-            shifts = [direction.y or zeros, zeros][: self.order]
+            shifts = self._straight(direction.y or jax.tree.map(jnp.zeros_like, state.y))
             return None, tuple(self._renewed(state.y, self._follow(start, state.y, direction, shifts)[0][1:]))
 
         return carry._replace(control=carry.control._replace(tangents=self._for_each(along)[1]))

@@ -191,7 +191,8 @@ class _LoopProgram:
         return if_any(spoilt, partial(self._run_again, x, guide, taking), linear)
 
     def _run_again(self, x: Inputs, guide: Guide, taking: Differentiation) -> Outputs:
-        program = self if guide.sizes is None else replace(self, controls_derivatives=False)
+        suited = guide.sizes is not None and taking.order == 1
+        program = replace(self, controls_derivatives=False) if suited else self
         integrator, iterate, carry = program._start(x, guide.sizes, taking, True)
         loop = forward(integrator, iterate, carry)
         return self._unless_failed(guide, integrator, loop.carry.control, _outputs(loop))
@@ -200,7 +201,9 @@ class _LoopProgram:
         """The steps of a higher derivative can fail where those of the first run did not."""
         status, t = _ending(integrator, last)
         status = jnp.where(guide.succeeded, status, 0)
-        return raise_if_failed(status, t, found) if self.throws else undefined_if(failed(status), found)
+        if not self.throws:
+            return undefined_if(failed(status), found)
+        return raise_if_failed(status, t, found, stored=guide.sizes is not None)
 
     def review(self, found: PyTree, guide: Guide, given: PyTree, forwards: bool) -> PyTree:
         if not self.throws:

@@ -18,6 +18,7 @@ from ..tracing.arrays import along, some
 from ..tracing.buffers import sliced
 from ..tracing.control_flow import if_any, with_gradient_of
 from ..tracing.effects import named_axes
+from ..tracing.finite import unknown_multiple
 from ..tracing.fusion import any_in_one_pass, once
 from ..tracing.nans import guarded, nan_where
 from ..tracing.sharding import on_one_mesh, vary, varying_axes
@@ -128,7 +129,9 @@ def _tangent_at_end(
         value, rate = guarded(_value_and_rate, *given, axis_names=named_axes(saving.function.jaxpr))
 
     def line(value: Array, rate: Array) -> Array:
-        return value[None] + along(offsets, value[None]).astype(value.dtype) * finite_or_zero(rate)[None]
+        offset = along(offsets, value[None]).astype(value.dtype)
+        unknown = unknown_multiple(~jnp.isfinite(rate)[None], offset)
+        return value[None] + offset * finite_or_zero(rate)[None] + unknown
 
     return jax.tree.map(line, value, rate)
 
@@ -154,7 +157,7 @@ def _value_and_rate(function: TracedFunction, t: Array, y: Ranks, *tangents: Any
     if (smooth := function.with_tangents(t, y)) is not None:
         return jax.jvp(smooth, (t, y), vary(tangents, varying_axes(y)))
     value = function(t, y)
-    return value, jax.tree.map(jnp.zeros_like, value)
+    return value, jax.tree.map(lambda x: jnp.full_like(x, jnp.nan), value)
 
 
 def _steps(

@@ -23,7 +23,7 @@ from ..stepping.protocol import Settler
 from ..tracing.arrays import stack
 from ..tracing.buffers import sliced
 from ..tracing.control_flow import differentiable_if, if_any, select
-from ..tracing.finite import tangent_filter
+from ..tracing.finite import unknown_multiple
 from ..tracing.jaxprs import is_used
 from ..tracing.sharding import vary, varying_axes
 from ..tracing.switches import read_switches, run_with_levels
@@ -36,8 +36,6 @@ BESIDE = 64
 """`f` jumps if it changes more across a tie than over this many times that distance on either side."""
 RK4 = np.array([[0, 1 / 6], [1 / 2, 1 / 3], [1 / 2, 1 / 3], [1, 1 / 6]])
 """Nodes and weights. Over no time, a method of order 4 has exact derivatives up to the fourth."""
-
-_unknown_tangent = tangent_filter("nan_unless_zero", lambda v: jnp.where(v == 0, v, jnp.nan))
 
 
 class Ties(NamedTuple):
@@ -182,7 +180,7 @@ def across_ties(
     def shared(field: TracedFunction, y: Ranks, end: Array, size: Array) -> Ranks:
         tie, moved = _Tie.of(field, sides), span.direction * (end - lax.stop_gradient(end))
         hidden = unsure & tie.hides_a_jump(y if settler is None else extended(y, settler.top(first)))
-        doubt = _unknown_tangent(differentiable_if(hidden, size)) - lax.stop_gradient(size)
+        doubt = unknown_multiple(hidden, size)
         if len(tie.flips):
             detoured = _detour(tie._replace(flips=tie.flips & enters), settler, first, h, moved, y)
             y = select(enters, detoured, y)

@@ -1,13 +1,14 @@
-"""Tangents that stay finite: an undefined slope counts as zero, and hides none of the slopes beside it."""
+"""Slopes that are undefined or unknown, without harm to the derivatives that never meet them."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
-from jaxtyping import Array
+from jaxtyping import Array, Bool
 
 from .interpreter import interpret
 from .jaxprs import PRODUCTS
@@ -17,7 +18,7 @@ Value = tuple[Any, bool]
 """An array, and whether it depends on the variables."""
 
 
-def tangent_filter(name: str, function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+def _tangent_filter(name: str, function: Callable[[Array], Array]) -> Callable[[Array], Array]:
     """The identity, with an elementwise `function` applied to its tangents and cotangents of every order.
 
     JAX is told that the function is linear, so that implicit solves may transpose it.
@@ -33,7 +34,13 @@ def tangent_filter(name: str, function: Callable[[Array], Array]) -> Callable[[A
     return identity
 
 
-_finite_tangent = tangent_filter("finite_or_zero", lambda v: jnp.where(jnp.isfinite(v), v, 0))
+_finite_tangent = _tangent_filter("finite_or_zero", lambda v: jnp.where(jnp.isfinite(v), v, 0))
+_unknown_tangent = _tangent_filter("nan_unless_zero", lambda v: jnp.where(v == 0, v, jnp.nan))
+
+
+def unknown_multiple(where: Bool[Array, "..."], x: Array) -> Array:
+    """Zero, whose derivative is NaN `where` asked, in just those directions that move `x`."""
+    return _unknown_tangent(jnp.where(where, x - lax.stop_gradient(x), 0))
 
 
 def with_finite_tangents(jaxpr: Any, fixed: int) -> Callable[..., list[Array]]:

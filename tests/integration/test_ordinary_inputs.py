@@ -129,21 +129,30 @@ def test_control_goes_on_after_its_tangent_overflows():
 
 @pytest.mark.slow
 def test_large_derivatives_in_some_species_do_not_make_a_stiff_solve_crawl():
-    """Half the complexes never form, since their rates are zero, but their derivatives are huge."""
+    """Some rates are zero, and the derivatives in them are a million times those of the genes."""
     count = 8
 
     def f(t, y, p):
-        free, active, bound = y.reshape(3, count)
-        activated, formed = p[0] * free * jnp.roll(active + 1e-3, 1), p[1] * free**3 - p[2] * bound
-        return jnp.concatenate([-activated - formed, activated - p[3] * active, formed])
+        free, active, bound, gene = y.reshape(4, count)
+        activated = 0.3 * free * -jnp.expm1(-t) - 0.1 * active
+        trimers, pairs, split = p[0] * free**3, p[1] * active**2 * jnp.roll(active, 1), p[2] * bound
+        return jnp.concatenate(
+            [
+                split - activated - 3 * trimers,
+                activated - 2 * pairs - jnp.roll(pairs, -1) + 2 * split,
+                trimers + pairs - split,
+                (1 + 1000 * bound) / (1 + p[3] * bound) - gene,
+            ]
+        )
 
     def steps(y0, p):
         sol = jm.solve(f, (0, 600), y0, p, method="stiff", ts=[1, 600], rtol=1e-8, atol=1e-10)
         return sol.ys.sum(), sol.stats["num_steps"]
 
-    y0, p = np.zeros((3, count)), np.outer([1e-3, 1e-6, 0.05, 0.1], np.linspace(1, 2, count))
-    y0[0], p[1, ::2] = np.linspace(20, 150, count), 0
-    assert jax.grad(steps, (0, 1), has_aux=True)(y0.ravel(), p)[1] < 4 * steps(y0.ravel(), p)[1]
+    y0, p = np.zeros((4, count)), np.outer([0, 1, 0.05, 0], np.linspace(1, 2, count))
+    y0[0], y0[3], p[1, ::2] = np.linspace(20, 150, count), 1, 0
+    controlled = jax.jit(lambda *xs: jax.vjp(steps, *xs, has_aux=True)[2])(y0.ravel(), p)
+    assert controlled < 2.5 * steps(y0.ravel(), p)[1]
 
 
 def rooted(p, throw):
@@ -190,3 +199,33 @@ def test_a_second_derivative_that_runs_out_of_steps_raises(mode):
 
     with pytest.raises(Exception, match="shorter steps that its derivative needs.*max_steps"):
         jax.block_until_ready(jax.jacfwd(mode(end))(0.0))
+
+
+@pytest.mark.slow
+def test_a_third_derivative_whose_lower_ones_are_at_rest():
+    def end(u):
+        f, method = lambda t, y, u: u**3 * jnp.cos(3 * t) - y, jm.methods.RK4()
+        return jm.solve(f, (0, 50), 0.0, u, method=method, rtol=1e-6).y
+
+    close(jax.jacfwd(jax.jacfwd(jax.jacfwd(end)))(0.0), 0.6 * (np.cos(150) + 3 * np.sin(150)), 1e-4)
+
+
+@pytest.mark.slow
+def test_stored_steps_that_are_too_long_for_a_second_derivative_raise():
+    def end(u):
+        return jm.solve(lambda t, y, u: u**2 * jnp.cos(3 * t) - y, (0, 50), 0.0, u, method=TSIT5, dense=True)(
+            50
+        )
+
+    second = jax.jit(jax.jacfwd(jax.jacfwd(end)))
+    close(second(1.0), (np.cos(150) + 3 * np.sin(150)) / 5, 1e-7)
+    with pytest.raises(Exception, match="must take the steps of the first"):
+        jax.block_until_ready(second(0.0))
+
+
+def test_a_save_time_at_an_infinite_slope_has_no_finite_derivative():
+    def saved(ts):
+        options = {"ts": ts, "save": lambda t, y, _: jnp.sqrt(y), "steps": 1, "throw": False}
+        return jm.solve(lambda t, y, _: 1.0, (0, 0), 0.0, method=jm.methods.Euler(), **options).ys[0]
+
+    assert saved(jnp.zeros(1)) == 0 and not np.isfinite(jax.jacfwd(saved)(jnp.zeros(1))).any()

@@ -22,6 +22,9 @@ from .step_size import History, next_factor
 PATIENCE = 2**15
 """After this many attempts an explicit solve gives up if, at its pace, it needs 100 times `max_steps`."""
 
+GUIDED_LIMIT = 1e4
+"""Steps that are given cannot be shortened. They fail if a derivative's estimate is this many tolerances."""
+
 
 class AdaptiveProgress(NamedTuple):
     moment: Moment
@@ -127,7 +130,9 @@ class AdaptiveController(eqx.Module):
     def acceptable(
         self, progress: AdaptiveProgress, converged: Bool[Array, ""], y1: Ranks, error: OptionalScalar
     ) -> Bool[Array, ""]:
-        return (error <= 1) & converged if self.guide is None else converged | self.retrying(progress)
+        if self.guide is None:
+            return (error <= 1) & converged
+        return (converged | self.retrying(progress)) & ~(error > GUIDED_LIMIT**2)
 
     def _next_size(
         self,

@@ -20,8 +20,10 @@ from ..tracing.control_flow import if_any, select, with_gradient_of
 from ..tracing.fusion import once
 from .carry import Carry, Control, Records, Slots, State, StepOutput
 from .control.controller import Controller, OptionalScalar, Outcome
-from .events.decision import Action, Decision, Ends, EventState, SearchedStep, decide
+from .events.decision import Action, Decision, Ends, decide
 from .events.handler import EventHandler, Hit
+from .events.step import SearchedStep
+from .events.tracking import Tracking
 from .knots import SMOOTH, Knots, Window
 from .saving import Saving, StepEnd, StepPolynomial
 from .settling import settled_after_jump, settled_at_start
@@ -179,7 +181,8 @@ class Integrator(eqx.Module):
         if not self.events.events:
             return stepped
         fired, kind = None if action is None else action.fired, _within(kind, action)
-        y = self.events.reset(fired, kind, self.span.time(hit.position), hit.y)
+        position = hit.position if action is None else hit.position + action.lead
+        y = self.events.reset(fired, kind, self.span.time(position), hit.y)
         lost = jax.tree.map(lambda x: jnp.where(self.events.changes(fired, kind), 0, x), stepped.lost)
         new = State(y, stepped.first, lost, None if state.position is None else hit.position)
         return new if action is None else select(action.repeats, state, new)
@@ -197,7 +200,9 @@ class Integrator(eqx.Module):
         inside = (fired >= 0, hit.y) if self.hits_move_steps and fired is not None else None
         return settled_after_jump(settler, self.field, self.knots, knot, step, state, needed, inside)
 
-    def _located(self, action: Action, extent: Extent, coefficients: Ranks, end: Hit) -> Hit:
+    def _located(self, action: Action, y: Ranks | None, extent: Extent, coefficients: Ranks, end: Hit) -> Hit:
+        """The step's hit, or else its `end`. `y` is the state that was checked against the condition."""
+
         def locate() -> Hit:
             return select(
                 action.fired >= 0,
@@ -205,7 +210,9 @@ class Integrator(eqx.Module):
                 end,
             )
 
-        return if_any(action.fired >= 0, locate, lambda: end)
+        hit = if_any(action.fired >= 0, locate, lambda: end)
+        exact = hit.y if y is None else jax.tree.map(with_gradient_of, y, hit.y)
+        return hit._replace(y=select(action.fired >= 0, exact, hit.y))
 
     def advance(self, state: State, control: Control, cache: Any) -> tuple[Advance, Trial]:
         """Attempt the next step, as if it were to be accepted."""
@@ -237,9 +244,7 @@ class Integrator(eqx.Module):
             events, step = lax.stop_gradient((self.events, SearchedStep(self.span, extent, coefficients)))
             decision = decide(events.conditions, control.events, step, self._ends(control, step.extent), good)
             action = decision.state.action
-            hit = self._located(action, extent, coefficients, hit)
-            exact = jax.tree.map(with_gradient_of, decision.y, hit.y)
-            hit = hit._replace(y=select(action.fired >= 0, exact, hit.y))
+            hit = self._located(action, decision.y, extent, coefficients, hit)
         new = self._interrupted(state, stepped, hit, action, kind)
         new, flaw = self._settled(control, extent, new, hit, action, attempt.converged)
         trial = Trial(extent, attempt, error, coefficients, decision, hit, flaw)
@@ -331,24 +336,23 @@ class Integrator(eqx.Module):
         kind = _within(self._kind(control, trial.extent), state.action)
         changed = accepted & self.events.changes(state.action.fired, kind)
 
-        def settle() -> EventState:
+        def settle() -> Tracking:
             held, hit, (new, first, *_) = lax.stop_gradient((self, trial.hit, after))
             t, limits = held.span.time(hit.position), sliced(held.knots.limits, knot, 1)[0]
             settler = held.stepper.settler
             velocity = held.velocity(
                 new, settler.top(first) if settler else held.field(jnp.clip(t, *limits), new)
             )
-            return select(changed, held.events.settle(state, kind, held.span, t, hit.y, new, velocity), state)
+            settled = held.events.settle(state, kind, held.span, t, hit.y, new, velocity)
+            return select(changed, settled, state.tracking)
 
+        if self.events.resets:
+            state = state._replace(tracking=if_any(changed, settle, lambda: state.tracking))
         extra = jnp.where(
             accepted & state.action.repeats, self.stepper.evals_per_attempt, changed.astype(jnp.int32)
         )
         return control._replace(
-            events=select(
-                accepted,
-                if_any(changed, settle, lambda: state) if self.events.resets else state,
-                control.events,
-            ),
+            events=select(accepted, state, control.events),
             halt=jnp.where(accepted & (control.halt == 0), halt, control.halt),
             evals=control.evals + extra,
         )
@@ -412,8 +416,8 @@ class Integrator(eqx.Module):
             saves = [] if after.cursor is None else [after.cursor != before.cursor]
             needed = some([*saves, *([] if action is None else [action.fired >= 0]), self.saving.dense])
             coefficients = self._coefficients(before, extent, state.y, attempt, jnp.asarray(needed))
-        if action is not None and coefficients is not None:
-            hit = self._located(action, extent, coefficients, hit)
+        if after.events is not None and coefficients is not None:
+            hit = self._located(after.events.action, after.events.y, extent, coefficients, hit)
         new = self._interrupted(state, stepped, hit, action, self._kind(before, extent))
         new = self._settled(before, extent, new, hit, action, True)[0]
         return new, self._output(extent, jnp.zeros_like(extent.size), coefficients, hit, new.y)

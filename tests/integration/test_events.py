@@ -228,9 +228,8 @@ def test_recording_hits_does_not_change_fixed_steps():
 def test_the_derivative_of_a_hit_is_right_or_nan(condition, listed, expected):
     def hit(p):
         jumps = [1 / p] if listed else None
-        return jm.solve(
-            constant, (0, 2), 0.0, p, events=jm.Event(condition), jumps=jumps, steps=1, method=EULER
-        ).t
+        options = {"jumps": jumps, "steps": 1, "method": EULER, "throw": False}
+        return jm.solve(constant, (0, 2), 0.0, p, events=jm.Event(condition), **options).t
 
     np.testing.assert_allclose(
         jax.jit(jax.value_and_grad(hit))(2.0), (0.5, expected), atol=1e-9, equal_nan=True

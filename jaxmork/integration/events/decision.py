@@ -4,6 +4,7 @@ A hit that resets or stops the solve cuts its step short. After any other, the s
 searched from that hit on, so recording a hit never changes the solution.
 """
 
+import operator
 from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -14,34 +15,18 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ...state.layout import Ranks
-from ...stepping.interpolation.basis import evaluate
-from ...tracing.arrays import stack_trees
+from ...tracing.arrays import stack, stack_trees
 from ...tracing.control_flow import if_any, select
 from ..status import Status, first_fault
-from ..time_axis import Extent, Span
+from .margins import Margins, instant, joined, parts_of, picked, rounding
+from .meeting import FARTHEST, Goal, Point, cleared, drawn_back
 from .search import Bracket, Crossing, find_bracket, narrow
+from .step import SearchedStep
 from .traced import TracedEvent
-from .tracking import AT_ROOT, FORCED, Tracking, at_hit, conditions_at, have_resets, instant, option, rounding
+from .tracking import AT_ROOT, AT_TIME, FORCED, Flags, Tracking, at_hit, have_resets, option
 
 PILE = 4
 """This many hits in a row that cannot be told apart are a failure."""
-
-Flags = Bool[Array, " events"]
-
-
-class SearchedStep(NamedTuple):
-    span: Span
-    extent: Extent
-    coefficients: Ranks
-
-    def state_at(self, theta: Float[Array, ""]) -> Ranks:
-        return jax.tree.map(lambda x: x[0], evaluate(self.coefficients, theta[None]))
-
-    def time_at(self, theta: Float[Array, " *points"]) -> Float[Array, " *points"]:
-        return self.span.time(self.extent.at(theta).high)
-
-    def values(self, event: TracedEvent, theta: Float[Array, " points"]) -> Float[Array, " points"]:
-        return jax.vmap(event.condition)(self.time_at(theta), evaluate(self.coefficients, theta))
 
 
 class Ends(NamedTuple):
@@ -61,12 +46,23 @@ class Action(NamedTuple):
     theta: Float[Array, ""]
     size: Float[Array, ""]
     """The hit is at the fraction `theta` of a step of this size."""
-    at_root: Bool[Array, ""]
-    """Whether the time of the hit follows its own condition, and not the hit or the knot before it."""
+    position: Float[Array, ""]
+    """That of the hit, as it was checked against the condition."""
+    lead: Float[Array, ""]
+    """The roundings by which a reset's position is later, so that `t − 1` has crossed and is not zero."""
+    follows: Int[Array, ""]
+    """What the time of the hit moves with: `AT_ROOT`, `FORCED` or `AT_TIME`."""
+    clause: Int[Array, ""]
     cuts: Bool[Array, ""]
     """Whether the hit ends the step."""
     crowded: Bool[Array, ""]
     """Whether a condition needs shorter steps."""
+
+    @classmethod
+    def none(cls, theta: Float[Array, ""], size: Float[Array, ""], crowded: Bool[Array, ""]) -> "Action":
+        """That of a step without a hit."""
+        zero, index = jnp.zeros_like(theta), jnp.int32(0)
+        return cls(jnp.int32(-1), theta, size, zero, zero, index, index, jnp.array(False), crowded)
 
     @property
     def repeats(self) -> Bool[Array, ""]:
@@ -80,6 +76,8 @@ class EventState(NamedTuple):
     tracking: Tracking
     action: Action
     """That of the last accepted attempt."""
+    y: Ranks | None = None
+    """The state at that attempt's hit, if reverse mode must hand the very same numbers to a reset."""
 
 
 class Decision(NamedTuple):
@@ -111,30 +109,102 @@ def _turn(
     return jnp.where(other.any(), other, first), stops & ~other.any()
 
 
-def _on_surface(
+class _Crossed(NamedTuple):
+    """The first point of a step at which conditions cross, as the search left it."""
+
+    theta: Float[Array, ""]
+    together: Float[Array, ""]
+    """Fractions of the step that are closer than this count as one time."""
+    due: Flags
+    point: Point
+    short: Ranks
+    """The state just before."""
+    noise: Margins
+    """How far rounding moves the margins."""
+    blur: Margins
+    """Within this of zero, a solve that started at the point would take a margin for zero."""
+
+
+def _crossed(
+    events: Sequence[TracedEvent], step: SearchedStep, thetas: Array, lows: Array, candidates: Flags
+) -> _Crossed:
+    """The `candidates` cross between `lows` and `thetas`. If there are none, this is the end of the step."""
+    eps, extent = jnp.finfo(thetas.dtype).eps, step.extent
+    together = jnp.fmin(eps * (32 + abs(extent.end.high) / extent.size), 1e-3)
+    due = candidates & (thetas <= thetas.min() + together)
+    theta = jnp.where(due.any(), jnp.where(due, thetas, 0).max(), 1)
+    states = step.states_at(stack([flagged(_first(due & (thetas == theta)), lows), theta, theta + eps**0.5]))
+    short, y, ahead = (jax.tree.map(operator.itemgetter(k), states) for k in range(3))
+    point = Point.of(events, step, jnp.zeros_like(theta), extent.at(theta).high, y)
+    t = step.span.time(point.position)
+    share = jnp.where(extent.size > 0, instant(t, extent.size) / (eps**0.5 * extent.size), 0)
+    drift = jax.tree.map(lambda a, b: share * (a - b), ahead, y)
+    return _Crossed(theta, together, due, point, short, *rounding(events, t, point.y, drift))
+
+
+def _closing(events: Sequence[TracedEvent], brackets: Bracket, step: SearchedStep, at: _Crossed) -> Flags:
+    """The real conditions that end within rounding of a hit at `t1`.
+
+    A solve that goes on from there will take that for a zero at its start, so the hit belongs to this one.
+    """
+    extent, first = step.extent, jnp.zeros(len(events), jnp.int32)
+    near = (brackets.band == 0) & (abs(at.point.margins) < at.blur)
+    side = picked(events, first, jnp.where(near, brackets.side, 0))
+    armed = (side != 0) & (side != option(events, "direction").astype(side.dtype))
+    at_t1 = (at.theta >= 1 - at.together) & (extent.end.high == step.span.end) & (extent.size > 0)
+    return at_t1 & armed & ~brackets.found & ~option(events, "boolean")
+
+
+class _Met(NamedTuple):
+    """Where the conditions that cross together are met."""
+
+    theta: Float[Array, ""]
+    position: Float[Array, ""]
+    point: Point
+    """What a reset gets."""
+    due: Flags
+    short: Flags
+    """The due conditions that no point near the crossing meets."""
+
+
+def _met(
     events: Sequence[TracedEvent],
-    flags: Flags,
     brackets: Bracket,
     crossings: Crossing,
     step: SearchedStep,
-    theta: Array,
-) -> Ranks:
-    """The state at a hit, between those on either side of it: on the surface, but not short of it."""
-    low, before, after = (flagged(flags, x) for x in (crossings.low, crossings.before, crossings.after))
-    short, beyond = step.state_at(low), step.state_at(theta)
-    back = (1 - jnp.finfo(theta.dtype).eps ** 0.5) * after / (after - before)
-    y = jax.tree.map(lambda a, b: b + back * (a - b), short, beyond)
-    crossed = flags & (brackets.side * conditions_at(events, step.time_at(theta), y) + brackets.band <= 0)
-    return select(crossed.any() & (back > 0) & (back < 1), y, beyond)
-
-
-def _noise_at(
-    events: Sequence[TracedEvent], step: SearchedStep, theta: Array, y: Ranks
-) -> tuple[Array, Array]:
-    """As `rounding` would find it for a solve that started there."""
-    t, size, ahead = step.time_at(theta), step.extent.size, jnp.finfo(theta.dtype).eps ** 0.5
-    share = jnp.where(size > 0, instant(t, size) / (ahead * size), 0)
-    return rounding(events, t, y, jax.tree.map(lambda a, b: share * (a - b), step.state_at(theta + ahead), y))
+    at: _Crossed,
+    closing: Flags,
+) -> _Met:
+    """Move the hit beyond the surface. A move within `together` leaves the end of the step where it is."""
+    eps, found, own = jnp.finfo(at.theta.dtype).eps, brackets.found, partial(picked, events, crossings.clause)
+    on_time, noise = own(np.concatenate([event.on_time for event in events])), own(at.noise)
+    onset = jnp.where(at.due | closing, 0, jnp.where(found, crossings.high - at.theta, jnp.inf))
+    # A quarter of the noise is a few roundings, and leaves the hit a zero for a solve that starts from it.
+    goal = Goal(
+        onset, crossings.clause, own(brackets.side), jnp.where((found | closing) & ~on_time, noise / 4, 0)
+    )
+    depth, band = goal.depth(events, at.point), own(brackets.band)
+    # A pending hit stands even if the reset before it has moved its condition away.
+    goal = goal._replace(onset=jnp.where(found | (depth > -jnp.maximum(own(at.blur), band)), onset, jnp.inf))
+    slopes = crossings.whole / (brackets.high - brackets.low)
+    first = jnp.where(found & at.due & (slopes > 0), jnp.where(on_time, 0.02, 0.3) * noise / slopes, 0).max()
+    last = jnp.where(closing.any(), FARTHEST, jnp.maximum(16 * first, eps**0.5))
+    timed = (goal.onset == 0) & np.array([event.reads_time for event in events])
+    point = cleared(
+        events, step, at.theta, at.point, goal, (first, last), jnp.where(timed.any(), 0, at.together)
+    )
+    beyond, slight = goal.depth(events, point) - band, point.move <= at.together
+    latest = _first(found & (crossings.high == at.theta)) & slight
+    share = flagged(latest, (beyond - 2 * goal.clearance) / (beyond + crossings.before))
+    point = drawn_back(events, step, point, goal, at.short, share)
+    stays = slight & ~(timed & ~(on_time & (depth >= 0))).any()
+    return _Met(
+        jnp.where(slight, at.theta, jnp.minimum(at.theta + point.move, 1)),
+        jnp.where(stays, at.point.position, jnp.minimum(point.position, step.span.end)),
+        point,
+        onset <= point.move,
+        (goal.onset <= point.move) & ~(goal.depth(events, point) >= 0),
+    )
 
 
 def _counted(
@@ -169,86 +239,79 @@ def _resolve(
     nothing: Decision,
 ) -> Decision:
     """Pick the first hit, if there is one."""
-    start, extent, resets = nothing.state.action.theta, step.extent, have_resets(events)
-    eps, pending = jnp.finfo(start.dtype).eps, old.pending > 0
+    start, resets, pending = nothing.state.action.theta, have_resets(events), old.pending > 0
+    crossings = crossings._replace(clause=jnp.where(brackets.found, crossings.clause, old.clause))
     thetas = jnp.where(pending, start, jnp.where(brackets.found, crossings.high, 1))
-    together = jnp.fmin(eps * (32 + abs(extent.end.high) / extent.size), 1e-3)
-    due = (pending | brackets.found) & (thetas <= thetas.min() + together)
-    theta = jnp.where(due.any(), jnp.where(due, thetas, 0).max(), 1)
-    at_end = (theta >= 1 - together) | (extent.size == 0)
-    y = _on_surface(
-        events, _first(due & brackets.found & (thetas == theta)), brackets, crossings, step, theta
+    at, own = (
+        _crossed(events, step, thetas, crossings.low, pending | brackets.found),
+        partial(picked, events, crossings.clause),
     )
-    g, noise = _noise_at(events, step, theta, y)
-    # A solve that goes on from t1 will take this for a zero at its start, so the hit belongs to this one.
-    armed = (
-        (brackets.side != 0)
-        & (brackets.side != option(events, "direction").astype(g.dtype))
-        & (brackets.band == 0)
-    )
-    closing = (
-        at_end & (extent.end.high == step.span.end) & (extent.size > 0) & ~pending.any() & ~brackets.found
-    )
-    closing = closing & armed & (abs(g) < noise) & ~option(events, "boolean")
-    found, due = (due & brackets.found) | closing, due | closing
+    closing = _closing(events, brackets, step, at) & ~pending.any()
+    met = _met(events, brackets, crossings, step, at, closing)
+    theta, due, closing = met.theta, met.due & ~(closing & met.short), closing & ~met.short
+    found, at_end = due & brackets.found, (theta >= 1 - at.together) | (step.extent.size == 0)
     flags, stops = _turn(events, old.hits, due, ends.waits & at_end)
-    jumps = (
-        found
-        & ~closing
-        & (crossings.before - crossings.after > jnp.maximum(noise / eps**0.5, 1e-3 * crossings.whole))
+    least = jnp.maximum(own(at.blur) / jnp.finfo(start.dtype).eps ** 0.5, 1e-3 * crossings.whole)
+    jumps = found & (crossings.before - crossings.after > least)
+    at_break = (ends.breaks[0] & (theta <= at.together)) | (ends.breaks[1] & at_end)
+    can_move = own(np.concatenate([event.can_move for event in events]))
+    follows = jnp.where(
+        jumps, jnp.where(at_break | can_move, FORCED, AT_TIME), jnp.maximum(old.pending, AT_ROOT)
     )
-    at_break = (ends.breaks[0] & (theta <= together)) | (ends.breaks[1] & at_end)
-    reason = jnp.where(jumps, FORCED, jnp.maximum(old.pending, AT_ROOT))
-    new = at_hit(events, old, brackets._replace(found=brackets.found | closing), due, theta, g, noise)
-    new = new._replace(
-        side=jnp.where(flags & ~resets, 0, new.side),
-        pending=jnp.where(due & ~flags, reason, 0),
-        smooth=jnp.where(
-            jumps & ~at_break & _can_move(events), jnp.minimum(old.smooth, old.hits), old.smooth
-        ),
+    brackets = brackets._replace(found=brackets.found | closing)
+    new = at_hit(events, old, brackets, due, flags, theta, met.point.margins, at.blur)._replace(
+        pending=jnp.where(due & ~flags, follows, 0),
+        clause=crossings.clause,
+        smooth=jnp.where(jumps & ~at_break & can_move, jnp.minimum(old.smooth, old.hits), old.smooth),
     )
-    new, excess = _counted(events, new, flags, found, found & (brackets.band > 0), step, theta)
-    undefined = (found & ~closing & jnp.isnan(crossings.after)).any()
-    halt = first_fault({Status.CONDITION_IS_NAN: undefined, Status.EVENT: stops, **excess})
+    new, excess = _counted(events, new, flags, found | closing, found & (own(brackets.band) > 0), step, theta)
+    faults = {
+        Status.CONDITION_IS_NAN: (found & jnp.isnan(crossings.after)).any(),
+        Status.CONDITION_TOO_FAST: (flags & resets & met.short).any(),
+    }
+    halt = first_fault({**faults, Status.EVENT: stops, **excess})
     action = nothing.state.action._replace(
         fired=flagged(flags, jnp.arange(1, len(events) + 1, dtype=jnp.int32)) - 1,
         theta=theta,
-        at_root=(flags & (reason == AT_ROOT)).any() & (extent.size > 0),
+        position=met.position,
+        lead=jnp.where(flags.any(), met.point.position - met.position, 0),
+        follows=jnp.where(step.extent.size > 0, flagged(flags, follows), FORCED),
+        clause=flagged(flags, crossings.clause),
         cuts=(flags & (resets | (halt > 0))).any(),
     )
-    return select(due.any(), Decision(EventState(new, action), y, halt), nothing)
+    return select(due.any(), Decision(EventState(new, action), met.point.y, halt), nothing)
 
 
-def _can_move(events: Sequence[TracedEvent]) -> Bool[np.ndarray, " events"]:
-    """Whether the time of a hit can depend on anything."""
-    return np.array([bool(event.condition.reads) or event.condition.has_parameters for event in events])
+def _stacked(brackets: Sequence[Bracket]) -> Bracket:
+    """One bracket, whose fields have an entry for each event or for each margin."""
+    scalars = stack_trees([x._replace(side=None, band=None, beyond=None) for x in brackets])  # type: ignore[arg-type]
+    return scalars._replace(side=joined([x.side for x in brackets]), band=joined([x.band for x in brackets]))
 
 
 def decide(
     events: Sequence[TracedEvent], state: EventState, step: SearchedStep, ends: Ends, active: Bool[Array, ""]
 ) -> Decision:
     """Search an acceptable step for its first hit that has not been handled."""
-    old, last, no = state.tracking, state.action, jnp.array(False)
+    old, last = state.tracking, state.action
     start, waiting = jnp.where(last.repeats, last.theta, 0), (old.pending > 0).any()
     searching, functions = (
         active & ~waiting & (step.extent.size > 0),
-        [partial(step.values, e) for e in events],
+        [partial(step.margins, e) for e in events],
     )
+    known = zip(events, functions, parts_of(events, old.side), parts_of(events, old.band), strict=True)
     brackets = [
-        find_bracket(values, event.options.direction, start, old.side[k], old.band[k], searching)
-        for k, (event, values) in enumerate(zip(events, functions, strict=True))
+        find_bracket(event, values, start, side, band, searching) for event, values, side, band in known
     ]
-    found = stack_trees(brackets)
-    action = Action(
-        jnp.int32(-1), start, step.extent.size, no, no, found.crowded.any() | (last.repeats & last.crowded)
-    )
+    found = _stacked(brackets)
+    action = Action.none(start, step.extent.size, found.crowded.any() | (last.repeats & last.crowded))
     y = jax.tree.map(lambda c: c[0], step.coefficients)
     nothing = Decision(EventState(old._replace(side=found.side, band=found.band), action), y, jnp.int32(0))
     worth_a_look = active & (waiting | found.found.any() | (step.extent.end.high == step.span.end))
 
     def resolve() -> Decision:
-        crossings = stack_trees(list(map(narrow, functions, brackets)))
+        crossings = stack_trees(list(map(narrow, events, functions, brackets)))
         return select(worth_a_look, _resolve(events, old, found, crossings, step, ends, nothing), nothing)
 
     decision = if_any(worth_a_look, resolve, lambda: nothing)
-    return decision._replace(halt=jnp.where(found.lost.any(), int(Status.CONDITION_TOO_FAST), decision.halt))
+    halt = jnp.where(found.lost.any(), int(Status.CONDITION_TOO_FAST), decision.halt)
+    return Decision(decision.state._replace(y=None if state.y is None else decision.y), decision.y, halt)

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -12,11 +13,12 @@ from jaxtyping import Array, Bool, Float, Int
 from ...problem.field import TracedFunction
 from ...state.layout import Ranks
 from ...tracing.arrays import some, total
-from ...tracing.control_flow import differentiable_if, if_any, select
+from ...tracing.control_flow import differentiable_if, if_any, select, with_gradient_of
 from ..time_axis import Span
-from .decision import Action, EventState, SearchedStep, flagged
+from .decision import Action, EventState, flagged
+from .step import SearchedStep
 from .traced import TracedEvent, TracedSchedule
-from .tracking import after_reset, at_start, option
+from .tracking import AT_ROOT, AT_TIME, Tracking, after_reset, at_start, option
 
 
 class Hit(NamedTuple):
@@ -25,11 +27,12 @@ class Hit(NamedTuple):
     """The state before any reset."""
 
 
-def _near_root(event: TracedEvent, step: SearchedStep, theta: Float[Array, ""]) -> Float[Array, ""]:
-    """A boolean is continued from where it is false. Only there is the comparison that decides it known."""
+def _near_root(event: TracedEvent, step: SearchedStep, theta: Array, clause: Array) -> Float[Array, ""]:
+    """A comparison is continued from before the hit, since it may be flat beyond, as `minimum(y, 1) >= 1`."""
     if not event.options.boolean:
-        return step.values(event, theta[None])[0]
-    near, far = step.values(event, theta - np.array([1, 2], theta.dtype) * jnp.finfo(theta.dtype).eps ** 0.5)
+        return event.condition(step.time_at(theta), step.state_at(theta))
+    points = theta - np.array([1, 2], theta.dtype) * jnp.finfo(theta.dtype).eps ** 0.5
+    near, far = jax.vmap(event.condition, (0, 0, None))(step.time_at(points), step.states_at(points), clause)
     return 2 * near - far
 
 
@@ -62,9 +65,9 @@ class EventHandler(eqx.Module):
                 kind = kind - count
 
     def init(self, span: Span, y: Ranks, velocity: Ranks, first_step: Array) -> EventState:
-        zero, no = jnp.zeros_like(span.t0), jnp.array(False)
-        tracking = at_start(self.conditions, span, y, velocity, first_step)
-        return EventState(tracking, Action(jnp.int32(-1), zero, zero, no, no, no))
+        zero, tracking = jnp.zeros_like(span.t0), at_start(self.conditions, span, y, velocity, first_step)
+        kept = y if any(event.reset is not None for event in self.conditions) else None
+        return EventState(tracking, Action.none(zero, zero, jnp.array(False)), kept)
 
     def slot(self, before: EventState | None, action: Action | None, kind: Int[Array, ""]) -> Int[Array, ""]:
         """Where a step's hit is stored. `kind` is that of the knot at which it ends."""
@@ -88,17 +91,20 @@ class EventHandler(eqx.Module):
         """A known hit, with the derivatives that the implicit function theorem gives it."""
 
         def condition(theta: Array) -> Array:
-            terms = [jnp.where(action.at_root, 0, theta - action.theta)]
+            """What stays the same as the inputs move."""
+            at_root, position = action.follows == AT_ROOT, step.extent.at(theta).high
+            terms = [jnp.where(at_root, 0, jnp.where(action.follows == AT_TIME, position, theta))]
             for k, event in enumerate(self.conditions):
-                own = action.at_root & (action.fired == k)
-                terms.append(jnp.where(own, _near_root(*differentiable_if(own, (event, step, theta))), 0))
+                own = at_root & (action.fired == k)
+                margin = _near_root(*differentiable_if(own, (event, step, theta)), action.clause)
+                terms.append(jnp.where(own, margin, 0))
             return total(terms)
 
         def divide(linear: Callable[[Array], Array], value: Array) -> Array:
             return value / linear(jnp.ones_like(action.theta))
 
         theta = lax.custom_root(condition, action.theta, lambda _, known: known, divide)
-        return Hit(step.extent.at(theta).high, step.state_at(theta))
+        return Hit(with_gradient_of(action.position, step.extent.at(theta).high), step.state_at(theta))
 
     def changes(self, fired: Any, kind: Int[Array, ""]) -> Bool[Array, ""]:
         """Whether a step that ends with this hit, or at a knot of this kind, resets the state."""
@@ -130,17 +136,9 @@ class EventHandler(eqx.Module):
         before: Ranks,
         y: Ranks,
         velocity: Ranks,
-    ) -> EventState:
+    ) -> Tracking:
         """The sides after a reset."""
-        new = after_reset(
-            self.conditions,
-            state.tracking,
-            state.action.flags(len(self.conditions)),
-            span,
-            t,
-            before,
-            y,
-            velocity,
-            state.action.size,
-        )
-        return state._replace(tracking=new._replace(streak=jnp.where(kind >= 0, 0, new.streak)))
+        events, action = self.conditions, state.action
+        fired = action.flags(len(events))
+        new = after_reset(events, state.tracking, fired, span, t, before, y, velocity, action.size)
+        return new._replace(streak=jnp.where(kind >= 0, 0, new.streak))

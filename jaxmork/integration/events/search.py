@@ -1,22 +1,24 @@
-"""Find the first point of a step at which a condition changes sign.
+"""Find the first point of a step at which a real condition changes sign, or a boolean becomes true.
 
-Just after a hit, a condition is zero up to rounding, and its sign means nothing. So it is taken to be on a
+Just after a hit, a margin is zero up to rounding, and its sign means nothing. So it is taken to be on a
 given `side` for as long as it stays within a `band` round zero. Side 0 lets it leave either way with no hit.
 """
 
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ...tracing.arrays import stack
+from ...tracing.arrays import along, stack
 from ...tracing.control_flow import select, while_any
 from ...tracing.fusion import once
+from .traced import TracedEvent
 
-Values = Callable[[Float[Array, " points"]], Float[Array, " points"]]
-"""A condition at fractions of the step."""
+Values = Callable[[Float[Array, " points"]], Float[Array, "points *margins"]]
+"""The margins of a condition at fractions of the step."""
 
 _INNER = (np.arange(1, 16) + 0.3 * np.sin(np.arange(1, 16) ** 2)) / 16
 SAMPLES = np.concatenate([[0, 2**-14], _INNER, [1 - 2**-14, 1]])
@@ -24,6 +26,9 @@ SAMPLES = np.concatenate([[0, 2**-14], _INNER, [1 - 2**-14, 1]])
 
 WINDOWS = 2000
 """After this many sets of samples, what is left of the step gets only one more."""
+
+INNER_WINDOWS = 256
+"""The same for the inner comparisons of a boolean, which may be mere rounding noise. A jump takes 30."""
 
 TURNS = 3
 """Samples that turn more often than this do not follow the condition."""
@@ -34,77 +39,136 @@ class Bracket(NamedTuple):
 
     low: Float[Array, ""]
     high: Float[Array, ""]
-    side: Float[Array, ""]
-    band: Float[Array, ""]
+    side: Float[Array, " *margins"]
+    band: Float[Array, " *margins"]
     """These two hold at `low`, or at the end of the step if nothing is found."""
+    beyond: Float[Array, " margins"] | None
+    """The sides of a boolean's comparisons at `high`."""
     found: Bool[Array, ""]
     windows: Int[Array, ""]
     crowded: Bool[Array, ""]
     """Whether the condition turns too often for one set of samples, so that the step is too long for it."""
     lost: Bool[Array, ""]
-    """Whether it still did when the windows were used up."""
+    """Whether a doubt was left when the windows were used up."""
 
 
 def _doubtful(
-    theta: Float[Array, " points"], g: Float[Array, " points"], band: Array
-) -> Bool[Array, " points-1"]:
-    """Between which samples the condition bends enough to cross zero and come back unseen."""
-    width, rise = jnp.diff(theta), jnp.diff(g)
-    noise = (band + 4 * jnp.finfo(g.dtype).eps * abs(g[1:])) / width
-    turn = jnp.pad(abs(jnp.diff(rise / width)) - 2 * (noise[:-1] + noise[1:]), 1)
+    theta: Float[Array, " points"], g: Float[Array, "points *margins"], band: Array
+) -> Bool[Array, "points-1 *margins"]:
+    """Between which samples a margin bends enough to cross zero and come back unseen."""
+    width, rise = along(jnp.diff(theta), g), jnp.diff(g, axis=0)
+    noise = (band[None] + 4 * jnp.finfo(g.dtype).eps * abs(g[1:])) / width
+    turn = abs(jnp.diff(rise / width, axis=0)) - 2 * (noise[:-1] + noise[1:])
+    turn = jnp.pad(turn, [(1, 1), (0, 0)][: g.ndim])
     bend = jnp.fmax(turn[:-1], turn[1:]) * width
     return 2 * bend > jnp.maximum(abs(rise), jnp.minimum(abs(g[:-1]), abs(g[1:])))
 
 
-def _is_crowded(g: Float[Array, " points"], band: Array) -> Bool[Array, ""]:
+def _is_crowded(g: Float[Array, "points *margins"], band: Array) -> Bool[Array, " *margins"]:
     """Wiggles count only if they are not small beside the distance from zero."""
-    rise = jnp.diff(g)
-    signs = jnp.where(abs(rise) > 0.1 * abs(g).min() + 2 * band, jnp.sign(rise), 0)
-    return (signs[:-1] * signs[1:] < 0).sum() > TURNS
+    rise = jnp.diff(g, axis=0)
+    signs = jnp.where(abs(rise) > (0.1 * abs(g).min(axis=0) + 2 * band)[None], jnp.sign(rise), 0)
+    return (signs[:-1] * signs[1:] < 0).sum(axis=0) > TURNS
+
+
+def _read_samples(
+    event: TracedEvent, theta: Float[Array, " points"], g: Array, signs: Array, window: Bracket
+) -> tuple[Bool[Array, " points-1"], Bool[Array, " points-1"], Bool[Array, ""]]:
+    """Between which samples there is a hit, and where one may hide; and whether the window is crowded.
+
+    A boolean may turn and turn back where two comparisons switch. Those that cannot change it raise no doubt.
+    """
+    doubtful, crowded, direction = (
+        _doubtful(theta, g, window.band),
+        _is_crowded(g, window.band),
+        event.options.direction,
+    )
+    switches = signs[1:] != signs[:-1]
+    if not event.options.boolean:
+        armed = signs[:-1] != 0 if direction == 0 else signs[:-1] == -direction
+        return (armed & switches) | jnp.isnan(g[1:]), doubtful, crowded
+    outer, true = ~event.predicate.inner, jax.vmap(event.holds)(signs)
+    followed = (outer | (window.windows < INNER_WINDOWS))[None]
+    doubtful, switches, crowded = doubtful & followed, switches & followed, crowded & outer
+    matters = jax.vmap(event.is_open)(signs[:-1], doubtful | switches | crowded[None])
+    doubtful = matters & (doubtful.any(axis=1) | (switches.sum(axis=1) > 1))
+    return ~true[:-1] & true[1:], doubtful, crowded.any() & matters.any()
 
 
 def find_bracket(
-    values: Values, direction: int, start: Array, side: Array, band: Array, active: Bool[Array, ""]
+    event: TracedEvent, values: Values, start: Array, side: Array, band: Array, active: Bool[Array, ""]
 ) -> Bracket:
     """Sample the step from `start` on, and look closer wherever the samples leave a doubt."""
     eps = jnp.finfo(start.dtype).eps
 
     def running(c: Bracket) -> Bool[Array, ""]:
-        return active & ~c.found & (c.low < 1)
+        return active & ~c.found & ~c.lost & (c.low < 1)
 
     def body(c: Bracket) -> Bracket:
         width, fractions = c.high - c.low, SAMPLES.astype(start.dtype)
         theta = once(jnp.where(fractions == 1, c.high, c.low + width * fractions))
         g, index = once(values(theta)), jnp.arange(len(SAMPLES), dtype=jnp.int32)
-        left_at = jnp.where((index > 0) & ~(abs(g) < c.band), index, len(SAMPLES)).min()
-        signs = jnp.where(index < left_at, c.side, jnp.sign(g))
-        armed = signs[:-1] != 0 if direction == 0 else signs[:-1] == -direction
-        crossed = (armed & (signs[1:] != signs[:-1])) | jnp.isnan(g[1:])
-        doubtful = _doubtful(theta, g, c.band) & (c.windows < WINDOWS) & (jnp.diff(theta) > 64 * eps)
+        rows, may_look = along(index, g), c.windows < WINDOWS
+        left_at = jnp.where((rows > 0) & ~(abs(g) < c.band[None]), rows, len(SAMPLES)).min(axis=0)
+        signs = jnp.where(rows < left_at[None], c.side[None], jnp.sign(g))
+        crossed, doubtful, crowded = _read_samples(event, theta, g, signs, c)
+        doubtful, crowded = doubtful & (jnp.diff(theta) > 64 * eps), crowded & (width > 2048 * eps)
         first = jnp.where(crossed | doubtful, index[:-1], index[-1]).min()
-        crowded = _is_crowded(g, c.band) & (width > 2048 * eps)
 
         def at(x: Array, i: Array) -> Array:
-            return jnp.where(index[: len(x)] == i, x, jnp.zeros_like(x)).sum(dtype=x.dtype)
+            return jnp.where(along(index == i, x), x, jnp.zeros_like(x)).sum(axis=0, dtype=x.dtype)
 
-        onward = jnp.where(c.windows < WINDOWS, jnp.minimum(c.high + 8 * width, 1), 1)
+        onward = jnp.where(may_look, jnp.minimum(c.high + 8 * width, 1), 1)
+        found = ((index[:-1] == first) & crossed & ~doubtful).any()
         new = Bracket(
             at(theta, first),
             jnp.where(first == index[-1], onward, at(theta, first + 1)),
             at(signs, first),
             jnp.where(first < left_at, c.band, 0),
-            ((index[:-1] == first) & crossed & ~doubtful).any(),
+            None if c.beyond is None else at(signs, first + 1),
+            found,
             c.windows + 1,
             c.crowded,
-            crowded,
+            crowded | (~may_look & ~found & (first < index[-1])),
         )
         closer = c._replace(high=c.low + width / 4, windows=c.windows + 1, crowded=jnp.array(True))
-        return select(running(c), select(crowded & (c.windows < WINDOWS), closer, new), c)
+        return select(running(c), select(crowded & may_look, closer, new), c)
 
-    no = jnp.array(False)
+    no, beyond = jnp.array(False), side if event.options.boolean else None
     return while_any(
-        running, body, Bracket(start, jnp.ones_like(start), side, band, no, jnp.int32(0), no, no)
+        running, body, Bracket(start, jnp.ones_like(start), side, band, beyond, no, jnp.int32(0), no, no)
     )
+
+
+def _clause(event: TracedEvent, bracket: Bracket) -> Int[Array, ""]:
+    """The comparison that makes a boolean true, if those that switch in the bracket do so one by one."""
+    if bracket.beyond is None or event.size == 1:
+        return jnp.int32(0)
+    index, switches = (
+        jnp.arange(event.size, dtype=jnp.int32),
+        bracket.found & (bracket.beyond != bracket.side),
+    )
+
+    def running(ends: tuple[Array, Array]) -> Bool[Array, ""]:
+        return ends[0] < ends[1]
+
+    def body(ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = (ends[0] + ends[1]) // 2
+        true = event.holds(jnp.where(index <= middle, bracket.beyond, bracket.side))
+        return select(running(ends), select(true, (ends[0], middle), (middle + 1, ends[1])), ends)
+
+    ends = jnp.where(switches, index, event.size).min(), jnp.where(switches, index, 0).max()
+    return while_any(running, body, ends)[1]
+
+
+def _heights(event: TracedEvent, g: Array, bracket: Bracket, clause: Array) -> Float[Array, " points"]:
+    """The distance of the clause from where it crosses. It is positive exactly before the hit."""
+    side, band = bracket.side[None], bracket.band[None]
+    if not event.options.boolean:
+        return side * g + band
+    own = (jnp.arange(event.size, dtype=jnp.int32) == clause)[None]
+    size = jnp.maximum(jnp.where(own, abs(side * g + band), 0).sum(axis=1), jnp.finfo(g.dtype).tiny)
+    return jnp.where(jax.vmap(event.holds)(jnp.where(abs(g) < band, side, g)), -size, size)
 
 
 class Crossing(NamedTuple):
@@ -116,14 +180,16 @@ class Crossing(NamedTuple):
     after: Float[Array, ""]
     whole: Float[Array, ""]
     """The difference between the two across the whole bracket."""
+    clause: Int[Array, ""]
+    """The margin that these are values of."""
 
 
-def narrow(values: Values, bracket: Bracket) -> Crossing:
+def narrow(event: TracedEvent, values: Values, bracket: Bracket) -> Crossing:
     """Close in on the first point of the bracket at which the condition has crossed, or is NaN.
 
     Each round tries the midpoint, which no condition can lead astray, and points round the secant's zero.
     """
-    dtype = bracket.low.dtype
+    dtype, clause = bracket.low.dtype, _clause(event, bracket)
     eps, offsets = (
         jnp.finfo(dtype).eps,
         np.array([-(2**-3), -(2**-9), -(2**-21), 2**-21, 2**-9, 2**-3], dtype),
@@ -137,17 +203,17 @@ def narrow(values: Values, bracket: Bracket) -> Crossing:
         shares = jnp.append(jnp.where((secant >= 0) & (secant <= 1), secant, 0.5) + offsets, 0.5)
         # Two copies of these could round differently. Then neither end would move, and the loop never end.
         theta = once(jnp.clip(c.low + (c.high - c.low) * shares, c.low, c.high))
-        g = values(theta)
-        height = once(jnp.where(bracket.side == 0, 1 + 0 * g, bracket.side * g + bracket.band))
+        height = _heights(event, values(theta), bracket, clause)
+        height = once(height if event.options.boolean else jnp.where(bracket.side == 0, 1 + height, height))
         high = jnp.where(~(height > 0) & (theta > c.low), theta, c.high).min()
         low = jnp.where((height > 0) & (theta < high), theta, c.low).max()
 
         def at(point: Array, old: Array, known: Array) -> Array:
             return jnp.where(point == old, known, jnp.where(theta == point, height, -jnp.inf).max())
 
-        return select(
-            running(c), Crossing(low, high, at(low, c.low, c.before), at(high, c.high, c.after), c.whole), c
-        )
+        before, after = at(low, c.low, c.before), at(high, c.high, c.after)
+        return select(running(c), c._replace(low=low, high=high, before=before, after=after), c)
 
-    ends = bracket.side * values(stack([bracket.low, bracket.high])) + bracket.band
-    return while_any(running, body, Crossing(bracket.low, bracket.high, ends[0], ends[1], ends[0] - ends[1]))
+    ends = _heights(event, values(stack([bracket.low, bracket.high])), bracket, clause)
+    start = Crossing(bracket.low, bracket.high, ends[0], ends[1], ends[0] - ends[1], clause)
+    return while_any(running, body, start)

@@ -6,14 +6,16 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jax import lax
+from jaxtyping import Array, Bool, Float, PyTree
 
 from ...problem.field import TracedFunction, trace
 from ...problem.user_functions import ProblemTracer
 from ...state.layout import Layout, Ranks
 from ...state.variables import Shown
 from ...tracing.closures import Closure
-from ...tracing.margins import margin
+from ...tracing.jaxprs import REARRANGEMENTS, primitives, used_inputs
+from ...tracing.margins import Predicate, inlined
 from ...tracing.sharding import vary, varying_axes
 from .definitions import Event, Reset, Schedule
 
@@ -26,24 +28,92 @@ class EventOptions(NamedTuple):
     boolean: bool
 
 
+_EXACT = {*REARRANGEMENTS, "jit", "add", "sub", "neg", "lt", "le", "gt", "ge", "and", "or", "not"}
+"""Operations that give the same result however XLA fuses them."""
+
+
+def _inputs(function: TracedFunction, t: Array, y: Ranks) -> list[Array]:
+    """Those of its jaxpr."""
+    return [*function.constants, *vary(jax.tree.leaves((t, y)), varying_axes((t, y)))]
+
+
 class TracedEvent(eqx.Module):
     """Its functions are closures on the user's state at first, and then `packed` to work on ranks."""
 
     condition: Any
     reset: Any
     options: EventOptions = eqx.field(static=True)
+    predicate: Any = eqx.field(static=True, default=None)
+    """The `Predicate` of a packed boolean. Its `condition` takes a clause too, and gives that margin."""
+    whole: Any = None
+    """The packed boolean itself, which holds the constants of the `predicate`. It has no derivative."""
 
     def packed(self, layout: Layout, t: Float[Array, ""], y: Ranks) -> "TracedEvent":
-        def condition(t: Array, y: Ranks) -> Array:
-            state = layout.to_state(y)
-            value = (
-                margin(self.condition, layout.real, t, state)
-                if self.options.boolean
-                else self.condition(t, state)
-            )
-            return layout.cast(value).reshape(())
+        def value(t: Array, y: Ranks) -> Array:
+            return layout.cast(self.condition(t, layout.to_state(y))).reshape(())
 
-        return TracedEvent(trace(condition, t, y), _packed_reset(self.reset, layout, t, y), self.options)
+        reset = _packed_reset(self.reset, layout, t, y)
+        if not self.options.boolean:
+            return TracedEvent(trace(value, t, y), reset, self.options)
+        whole = trace(lambda t, y: inlined(value, t, y), t, y)
+        predicate = Predicate(whole.jaxpr, 1 + len(jax.tree.leaves(y)), layout.real)
+        clause = vary(jnp.int32(0), varying_axes(t))
+        margin = trace(lambda t, y, clause: predicate.margin(_inputs(whole, t, y), clause), t, y, clause)
+        return TracedEvent(margin, reset, self.options, predicate, lax.stop_gradient(whole))
+
+    @property
+    def function(self) -> TracedFunction:
+        """The packed condition, as the user wrote it."""
+        return self.whole if self.options.boolean else self.condition
+
+    @property
+    def size(self) -> int:
+        """The number of its margins."""
+        return self.predicate.size if self.options.boolean else 1
+
+    def margins(self, t: Float[Array, ""], y: Ranks) -> Float[Array, " *margins"]:
+        """The value of a real condition, or the vector of a boolean's margins."""
+        if not self.options.boolean:
+            return self.condition(t, y)
+        return vary(self.predicate.margins(_inputs(self.whole, t, y)), varying_axes((t, y)))
+
+    def differences(self, t: Float[Array, ""], y: Ranks) -> TracedFunction:
+        """The margins as a function that is smooth through zero."""
+        if not self.options.boolean:
+            return self.condition
+        return trace(lambda t, y: self.predicate.differences(_inputs(self.whole, t, y)), t, y)
+
+    def holds(self, signs: Float[Array, " margins"]) -> Bool[Array, ""]:
+        """Whether a boolean is true if its comparisons have these signs."""
+        return self.predicate.holds(self.whole.constants, signs)
+
+    def is_open(self, signs: Float[Array, " margins"], unsure: Bool[Array, " margins"]) -> Bool[Array, ""]:
+        """Whether a boolean may change with its `unsure` comparisons."""
+        return self.predicate.is_open(self.whole.constants, signs, unsure)
+
+    def _reads(self, parameters: bool, time: bool, state: bool) -> Bool[np.ndarray, " margins"]:
+        """Which margins may depend on the inputs of these kinds."""
+        jaxpr = self.function.jaxpr
+        flags = [parameters and eqx.is_inexact_array(x) for x in self.function.constants] + [time]
+        flags += [state] * (len(jaxpr.invars) - len(flags))
+        if self.options.boolean:
+            return self.predicate.reads(flags)
+        return np.logical_and(flags, used_inputs(jaxpr, len(flags))).any(keepdims=True)
+
+    @property
+    def can_move(self) -> Bool[np.ndarray, " margins"]:
+        """Which margins cross at a time that can depend on anything."""
+        return self._reads(parameters=True, time=False, state=True)
+
+    @property
+    def reads_time(self) -> bool:
+        return bool(self._reads(parameters=False, time=True, state=False).any())
+
+    @property
+    def on_time(self) -> Bool[np.ndarray, " margins"]:
+        """Which margins compare the time with a fixed number, as `t >= 1` does. Nothing rounds in those."""
+        exact = not primitives(self.function.jaxpr) - _EXACT
+        return exact & ~self._reads(parameters=False, time=False, state=True)
 
     @property
     def slots(self) -> int:

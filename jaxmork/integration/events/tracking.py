@@ -1,11 +1,11 @@
-"""Which side of zero each condition is on: at `t0`, at a hit, and after a reset.
+"""Which side of zero each margin is on: at `t0`, at a hit, and after a reset.
 
 `search` explains sides and bands. They keep a hit from being found twice, and a ball above its floor.
 """
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,24 +14,28 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ...linear.dense import finite_or_zero
 from ...state.layout import Ranks
-from ...state.vectors import scatter_like
 from ...tracing.arrays import stack
 from ...tracing.control_flow import select
-from ...tracing.sharding import vary, varying_axes
 from ..time_axis import Span
+from .margins import Margins, deciding, holding, instant, margins_at, picked, rates_at, rounding, spread
 from .search import Bracket
 from .traced import TracedEvent
 
-AT_ROOT, FORCED = 1, 2
-"""Why a hit is pending: its condition crossed zero together with another's, or it became true all at once."""
+AT_ROOT, FORCED, AT_TIME = 1, 2, 3
+"""What the time of a hit follows: the root of its clause; the hit or the knot before it; or nothing."""
+
+Flags = Bool[Array, " events"]
 
 
 class Tracking(NamedTuple):
-    """One entry for each condition."""
+    """What the loop knows of the conditions between two iterations."""
 
-    side: Float[Array, " events"]
-    band: Float[Array, " events"]
+    side: Margins
+    band: Margins
     pending: Int[Array, " events"]
+    """For a hit that is due here and now, what its time follows. Otherwise 0."""
+    clause: Int[Array, " events"]
+    """The margin that decided the latest hit, which may be pending."""
     hits: Int[Array, " events"]
     latest: Float[Array, " events"]
     """The position of the last hit."""
@@ -51,73 +55,29 @@ def have_resets(events: Sequence[TracedEvent]) -> Bool[np.ndarray, " events"]:
     return np.array([event.reset is not None for event in events])
 
 
-def conditions_at(events: Sequence[TracedEvent], t: Array, y: Ranks) -> Float[Array, " events"]:
-    return stack([event.condition(t, y) for event in events])
-
-
-def instant(t: Float[Array, ""], size: Float[Array, ""]) -> Float[Array, ""]:
-    """A time too short to matter, at `t` and beside a step of this size."""
-    eps = jnp.finfo(t.dtype).eps
-    return eps * (2 * abs(t) + eps**0.25 * size)
-
-
-def rounding(
-    events: Sequence[TracedEvent], t: Array, y: Ranks, drift: Ranks
-) -> tuple[Float[Array, " events"], Float[Array, " events"]]:
-    """The conditions, and how far rounding in them and their inputs moves them, or a `drift` of the state.
-
-    Each nudge goes both ways and the lesser effect counts, so that a jump in a condition does not.
-    """
-    eps = jnp.finfo(t.dtype).eps
-    pattern = scatter_like(y)
-
-    def nudged(w: Any) -> Array:
-        moved = jax.tree.map(lambda x, r, d: x + (8 * eps * w[0] * r * x + w[1] * d), y, pattern, drift)
-        return stack(
-            [
-                event.condition.with_rounding(t + 2 * eps * w[2] * t, moved, 2 * eps * w[3:])
-                for event in events
-            ]
-        )
-
-    g = jax.vmap(nudged)(np.concatenate([np.zeros((1, 5)), np.eye(5), -np.eye(5)]).astype(t.dtype))
-    change = abs(g[1:] - g[:1])
-    return g[0], finite_or_zero(jnp.minimum(change[:5], change[5:])).sum(axis=0) + jnp.finfo(t.dtype).tiny
-
-
-def _rates(
-    events: Sequence[TracedEvent], span: Span, t: Array, y: Ranks, velocity: Ranks
-) -> Float[Array, " events"]:
-    """How fast each condition changes as the solve proceeds; zero if that cannot be known."""
-    conditions = [event.condition.with_tangents(t, y) for event in events]
-    tangents = vary((span.direction, velocity), varying_axes(y))
-    rates = [jnp.zeros_like(t) if g is None else jax.jvp(g, (t, y), tangents)[1] for g in conditions]
-    return finite_or_zero(stack(rates))
-
-
-def _leaving(events: Sequence[TracedEvent], rates: Array) -> Float[Array, " events"]:
+def _leaving(events: Sequence[TracedEvent], rates: Margins) -> Margins:
     """The side of a condition that starts at zero. One at rest that guards a reset must not slip across."""
-    return jnp.where(
-        rates != 0, jnp.sign(rates), (-option(events, "direction") * have_resets(events)).astype(rates.dtype)
-    )
+    guards = spread(events, -option(events, "direction") * have_resets(events))
+    return jnp.where(rates != 0, jnp.sign(rates), guards.astype(rates.dtype))
 
 
 def at_start(
     events: Sequence[TracedEvent], span: Span, y: Ranks, velocity: Ranks, first_step: Array
 ) -> Tracking:
     """`velocity` is the derivative of the state in the position."""
-    g, noise = rounding(
-        events, span.t0, y, jax.tree.map(lambda v: instant(span.t0, first_step) * v, velocity)
-    )
-    boolean, none = option(events, "boolean"), jnp.zeros(len(events), jnp.int32)
-    near = (abs(g) < noise) & ~boolean
-    leaving = _leaving(events, _rates(events, span, span.t0, y, velocity)) if have_resets(events).any() else 0
+    t, none = span.t0, jnp.zeros(len(events), jnp.int32)
+    drift = jax.tree.map(lambda v: instant(t, first_step) * v, velocity)
+    g, noise = margins_at(events, t, y), rounding(events, t, y, drift)[1]
+    near = (abs(g) < noise) & ~spread(events, option(events, "boolean"))
+    guards = have_resets(events).any()
+    leaving = _leaving(events, rates_at(events, span, t, y, velocity, first_step)) if guards else 0
     return Tracking(
         jnp.where(near, leaving, finite_or_zero(jnp.sign(g))),
         jnp.where(near, noise, 0),
-        jnp.where(boolean & (g > 0), FORCED, none),
+        jnp.where(holding(events, g), FORCED, none),
         none,
-        jnp.full_like(g, -jnp.inf),
+        none,
+        jnp.full(len(events), -jnp.inf, g.dtype),
         none,
         none + np.iinfo(np.int32).max,
     )
@@ -127,41 +87,99 @@ def at_hit(
     events: Sequence[TracedEvent],
     old: Tracking,
     brackets: Bracket,
-    due: Bool[Array, " events"],
+    due: Flags,
+    fired: Flags,
     theta: Array,
-    g: Float[Array, " events"],
-    noise: Float[Array, " events"],
+    g: Margins,
+    noise: Margins,
 ) -> Tracking:
-    """The sides at a point `theta` of a step, where the `due` conditions cross."""
-    direction = option(events, "direction").astype(g.dtype)
-    near = (abs(g) < noise) & (direction != 0)
-    side, band = jnp.where(near, -direction, jnp.sign(g)), jnp.where(near, noise, 0)
+    """The sides at a point `theta` of a step, where the `due` conditions cross and one has `fired`."""
+    boolean = spread(events, option(events, "boolean"))
+    before = -spread(events, option(events, "direction")).astype(g.dtype)
+    if boolean.any():
+        # A boolean that is true here by rounding alone has its hit still to come.
+        slipped = spread(events, holding(events, g) & ~holding(events, old.side)) & (old.side * g < 0)
+        before = jnp.where(boolean, jnp.where(slipped, old.side, 0), before)
+    near = (abs(g) < noise) & (before != 0)
+    side, band = jnp.where(near, before, jnp.sign(g)), jnp.where(near, noise, 0)
     side, band = select(abs(g) < old.band, (old.side, old.band), (side, band))
-    crossing = brackets.found & (due | (brackets.low <= theta))
-    # The band of a hit holds its overshoot, unless that is so large that the condition must have jumped.
+    crossing = spread(events, brackets.found & (due | (brackets.low <= theta)))
+    crossed = spread(events, due) & (~boolean | (brackets.side * jnp.sign(g) < 0))
+    # The band of a hit holds its overshoot, unless that is so large that the margin must have jumped.
     overshoot = jnp.where(abs(g) * jnp.finfo(g.dtype).eps ** 0.5 < noise + brackets.band, abs(g), 0)
-    widened = jnp.where(due, jnp.maximum(brackets.band, overshoot) + noise, brackets.band)
+    widened = jnp.where(crossed, jnp.maximum(brackets.band, overshoot) + noise, brackets.band)
     side, band = select(crossing, (brackets.side, widened), (side, band))
     # Hits that are pending were found at this very point, and the sides were settled then.
-    return select((old.pending > 0).any(), old, old._replace(side=side, band=band))
+    side, band = select((old.pending > 0).any(), (old.side, old.band), (side, band))
+    passed = spread(events, fired & ~have_resets(events))
+    return old._replace(side=jnp.where(passed, jnp.where(boolean, jnp.sign(g), 0), side), band=band)
+
+
+class _Reset(NamedTuple):
+    """The margins round a reset."""
+
+    was: Margins
+    g: Margins
+    ahead: Margins
+    behind: Margins
+    """Before the reset, after it, and a little ahead and behind on the new course."""
+    rates: Margins
+    width: Margins
+    """Within this of zero, a margin counts as zero."""
+
+    @property
+    def near(self) -> Bool[Array, " margins"]:
+        return abs(self.g) < self.width
 
 
 def _round_a_reset(
     events: Sequence[TracedEvent], span: Span, t: Array, before: Ranks, y: Ranks, velocity: Ranks, size: Array
-) -> Float[Array, "4 events"]:
-    """The conditions before a reset, after it, and a little ahead and behind on the new course."""
+) -> Float[Array, "4 margins"]:
+    """The first four fields of a `_Reset`."""
     moment = 16 * jnp.finfo(t.dtype).eps ** 0.5 * size
     states = jax.tree.map(
         lambda old, x, v: stack([old, x, x + moment * v, x - moment * v]), before, y, velocity
     )
     times = t + span.direction * moment * np.array([0, 0, 1, -1], t.dtype)
-    return jax.vmap(partial(conditions_at, events))(times, states)
+    return jax.vmap(partial(margins_at, events))(times, states)
+
+
+def _real_sides(events: Sequence[TracedEvent], old: Tracking, fired: Flags, reset: _Reset) -> Margins:
+    """A real condition that a reset leaves at zero keeps its side, unless it has fired and now moves."""
+    own = spread(events, fired)
+    stays = reset.near & (own | (abs(reset.was) < reset.width))
+    keeps = (stays & ~(own & (reset.rates != 0))) | spread(events, old.pending > 0)
+    return jnp.where(keeps, old.side, jnp.where(reset.near, _leaving(events, reset.rates), jnp.sign(reset.g)))
+
+
+def _boolean_sides(
+    events: Sequence[TracedEvent], old: Tracking, fired: Flags, reset: _Reset
+) -> tuple[Margins, Flags]:
+    """The sides of the comparisons after a reset, and the booleans that hit at once."""
+    was, g, near, rates = jnp.sign(reset.was), jnp.sign(reset.g), reset.near, reset.rates
+    crossed, stays = spread(events, fired) & (was != old.side), near & (abs(reset.was) < reset.width)
+    # A comparison that is flat on its true side, as `minimum(y, 1) >= 1`, goes on without a rate.
+    moving = jnp.where(rates == 0, old.side * (reset.behind - reset.g) > reset.width, old.side * rates < 0)
+    goes_on = crossed & near & (g == was) & moving
+    side = jnp.where((stays | (crossed & near)) & ~goes_on, old.side, g)
+    # One that rests on its surface counts as not crossed only if the boolean could otherwise never hit again.
+    rested = jnp.where(crossed & near & (rates == 0), g, side)
+    side = jnp.where(spread(events, holding(events, rested)), side, rested)
+    # Of two comparisons that crossed together, the reset may have dealt with only one.
+    undone, waiting = (
+        crossed & (side == old.side) & (~near | (rates != 0)),
+        jnp.where(goes_on, old.side, side),
+    )
+    dealt_with = holding(events, jnp.where(undone, was, old.side)) & ~holding(events, old.side)
+    another = fired & dealt_with & holding(events, side) & ~holding(events, waiting)
+    turned_true = ~fired & ~holding(events, was) & holding(events, jnp.where(stays, was, g))
+    return jnp.where(spread(events, another), waiting, side), another | turned_true
 
 
 def after_reset(
     events: Sequence[TracedEvent],
     old: Tracking,
-    fired: Bool[Array, " events"],
+    fired: Flags,
     span: Span,
     t: Array,
     before: Ranks,
@@ -170,21 +188,24 @@ def after_reset(
     size: Array,
 ) -> Tracking:
     """A reset that moves a condition across zero is no hit, unless it makes a boolean true."""
-    boolean, noise = option(events, "boolean"), rounding(events, t, y, jax.tree.map(jnp.zeros_like, y))[1]
+    boolean, noise = option(events, "boolean"), rounding(events, t, y, jax.tree.map(jnp.zeros_like, y))[0]
     was, g, ahead, behind = jnp.unstack(_round_a_reset(events, span, t, before, y, velocity, size))
-    width, rates = jnp.maximum(old.band, noise), _rates(events, span, t, y, velocity)
-    near = abs(g) < width
-    stays = near & (fired | (abs(was) < width))
-    # A boolean that has turned true can stay at zero, held there by another of its comparisons.
-    rates = jnp.where(boolean & (rates == 0) & (g - behind > width), 1, rates)
-    keeps = (stays & ~(fired & (rates != 0))) | (old.pending > 0) | (boolean & fired & (was > 0) & (g < 0))
-    side = jnp.where(keeps, old.side, jnp.where(near, _leaving(events, rates), jnp.sign(g)))
-    turned_true = boolean & (was < 0) & (g > 0) & ~stays & ~fired
+    rates, width = rates_at(events, span, t, y, velocity, size), jnp.maximum(old.band, noise)
+    reset, pending = _Reset(was, g, ahead, behind, rates, width), old.pending
+    side, near = _real_sides(events, old, fired, reset), reset.near
     # A minimum over several balls goes on through zero, without having come from there: another is landing.
     onward, came = old.side * (g - ahead), old.side * (behind - g)
-    another = fired & near & (onward > 8 * width) & (came < 1e-3 * onward)
-    forced = turned_true | another | ((old.pending > 0) & (~near | (rates == 0)))
-    band = jnp.where(near, jnp.maximum(old.band, abs(g) + noise), 0)
+    another = fired & picked(events, old.clause, near & (onward > 8 * width) & (came < 1e-3 * onward))
+    forced = (pending == AT_ROOT) & picked(events, old.clause, ~near | (rates == 0))
+    if boolean.any():
+        sides, hits = _boolean_sides(events, old, fired, reset)
+        false = boolean & ~holding(events, g)
+        # A reset that is still to come would get a state in which its boolean is false.
+        dropped = false & have_resets(events)
+        side, pending = jnp.where(spread(events, boolean), sides, side), jnp.where(dropped, 0, pending)
+        another, forced = another & ~false, (forced & ~dropped) | (hits & ~false)
     return old._replace(
-        side=jnp.where(another, old.side, side), band=band, pending=jnp.where(forced, FORCED, old.pending)
+        side=jnp.where(spread(events, another) & deciding(events, old.clause), old.side, side),
+        band=jnp.where(near, jnp.maximum(old.band, abs(g) + noise), 0),
+        pending=jnp.where(forced | another, FORCED, pending),
     )

@@ -15,7 +15,6 @@ from ..stepping.assembly import assemble
 from ..stepping.constrained.assembly import Treatment, needs_radau, treat
 from ..stepping.protocol import Stepper
 from ..tracing.closures import Closure
-from ..tracing.effects import collective_of
 from ..tracing.fusion import once
 from ..tracing.sharding import vary, varying_axes
 from ..tracing.static import bounded_jit, thaw
@@ -25,6 +24,7 @@ from .control.adaptive import AdaptiveController
 from .control.controller import Controller
 from .control.fixed import EqualSteps, FixedController, MeshSteps, SizedSteps
 from .control.step_size import first_size
+from .coupling import members_part
 from .events.handler import EventHandler
 from .events.traced import TracedSchedule
 from .integrator import Integrator
@@ -38,15 +38,6 @@ from .settling import first_stretch, from_inside, settled_at_start
 from .solution import Solution
 from .status import Status, first_fault, flaw_code
 from .time_axis import Span
-
-
-def _refuse_coupling(field: TracedFunction) -> None:
-    if (name := collective_of(field.jaxpr, len(field.jaxpr.invars) - len(field.constants))) is not None:
-        raise ValueError(
-            f"f couples the members of a batch through {name}, but each member takes its own steps, so they "
-            "would meet at different times. Make the whole batch one state and reduce over its axis in f, "
-            "or take fixed steps with steps=... and no events that stop or reset."
-        )
 
 
 def _count(request: Request, knots: Knots) -> int | None:
@@ -207,8 +198,6 @@ def run_request(request: Request) -> Solution:
     knots = knots if settler is None else from_inside(span, knots)
     count, stops = _count(request, knots), any(event.options.terminal for event in events.conditions)
     adaptive = count is None and numbers.step_size is None
-    if adaptive or stops or any(event.reset is not None for event in events.conditions):
-        _refuse_coupling(field)
     if isinstance(method, str):
         method = choose(method, layout.order, field.reads, layout.real, settings.very_tight, settings.loose)
     needs: dict[str, Any] = {
@@ -221,6 +210,8 @@ def run_request(request: Request) -> Solution:
     found = faults(numbers, span, schedules, open_ended=count is None and stops) | {
         Status.BAD_METHOD: mislabelled
     }
+    apart = members_part(field, events, saving, adaptive, (span, knots, numbers.step_size))
+    found[Status.BAD_MESH] = found.get(Status.BAD_MESH, False) | apart
     if adaptive or settler is not None:
         tolerance = tolerance_of(numbers, layout)
         found[Status.BAD_TOLERANCE] = tolerance_fault(tolerance, y)

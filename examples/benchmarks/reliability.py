@@ -1,7 +1,8 @@
 """How often is a solver wrong while it reports success? A seeded sweep over problems with known answers.
 
 A result counts as wrong if its error is over 1,000 times the tolerance. The errors are those of the final
-state, and of the gradient of its value in two parameters, each absolute or, for entries above 1, relative.
+state, and of the gradient of its first entry, each absolute or, for entries above 1, relative.
+diffrax and SciPy have neither resets nor constraints, so their cells for those families are blank.
 """
 
 from collections import Counter
@@ -44,15 +45,34 @@ def highest(family, t, y, p, sign, xp):
     return sign ** len(y) * family.f(sign * t, mirror(y, sign), p, xp)
 
 
+def first_state(family, p, case, xp):
+    return xp.stack(mirror(family.start(p, case.y0, xp), case.sign))
+
+
+def first_order(family, t, y, p, sign, xp):
+    """The derivative of the stacked state, for solvers of first-order equations."""
+    return xp.concatenate([y[1:], xp.asarray(highest(family, t, y, p, sign, xp))[None]])
+
+
 def ours(family, p, case):
+    def mirrored(function, t, y, p):
+        return function(case.sign * t, mirror(y, case.sign), p, jnp)
+
+    def f(t, y, p):
+        return highest(family, t, y, p, case.sign, jnp)
+
+    def reset(t, y, p):
+        return jm.Jet(*mirror(mirrored(family.event[1], t, y, p), case.sign))
+
     sol = jm.solve(
-        lambda t, y, p: highest(family, t, y, p, case.sign, jnp),
+        jm.Implicit(lambda t, y, top, p: mirrored(family.f, t, [*y, top], p)) if family.implicit else f,
         (0, case.sign * case.length),
-        jm.Jet(*mirror(case.y0, case.sign)),
-        p,
+        jm.Jet(*first_state(family, p, case, jnp)),
+        family.leaves(p, jnp),
         method="stiff" if family.stiff else "auto",
         rtol=case.tolerance,
         atol=case.tolerance,
+        events=family.event and jm.Event(lambda *xs: mirrored(family.event[0], *xs), 1, reset=reset),
         throw=False,
     )
     return jnp.stack(mirror(sol.y, case.sign)), sol.success
@@ -60,13 +80,13 @@ def ours(family, p, case):
 
 def peer(family, p, case):
     sol = diffrax.diffeqsolve(
-        diffrax.ODETerm(lambda t, y, p: jnp.append(y[1:], highest(family, t, y, p, case.sign, jnp))),
+        diffrax.ODETerm(lambda t, y, p: first_order(family, t, y, p, case.sign, jnp)),
         diffrax.Kvaerno5() if family.stiff else diffrax.Tsit5(),
         0 * case.length,
         case.sign * case.length,
         None,
-        jnp.stack(mirror(case.y0, case.sign)),
-        p,
+        first_state(family, p, case, jnp),
+        family.leaves(p, jnp),
         stepsize_controller=diffrax.PIDController(case.tolerance, case.tolerance),
         max_steps=2**15,
         throw=False,
@@ -75,24 +95,33 @@ def peer(family, p, case):
 
 
 def scipy(family, case):
+    y0, p = first_state(family, case.p, case, np), family.leaves(case.p, np)
+
     def f(t, y):
-        return np.append(y[1:], highest(family, t, y, case.p, case.sign, np))
+        return first_order(family, t, y.reshape(y0.shape), p, case.sign, np).ravel()
 
     span, method = (0, case.sign * case.length), "Radau" if family.stiff else "RK45"
-    sol = solve_ivp(f, span, mirror(case.y0, case.sign), method, rtol=case.tolerance, atol=case.tolerance)
-    return np.array(mirror(sol.y[:, -1], case.sign)), sol.success
+    sol = solve_ivp(f, span, y0.ravel(), method, rtol=case.tolerance, atol=case.tolerance)
+    return np.array(mirror(sol.y[:, -1].reshape(y0.shape), case.sign)), sol.success
 
 
 def value(solve, family, case):
     return solve(family, case.p, case)
 
 
-def gradient(solve, family, case, mode=jax.jacrev):
-    def end(first_two):
-        y, success = solve(family, jnp.concatenate([first_two, case.p[2:]]), case)
-        return y[0], success
+def value_and_gradient(solve, family, case, mode=jax.jacrev):
+    """The final state, the gradient of its first entry, and whether the solve succeeded."""
 
-    return mode(end, has_aux=True)(case.p[:2])
+    def end(moving):
+        y, success = solve(family, jnp.concatenate([moving, case.p[family.moving :]]), case)
+        return y.ravel()[0], (y, success)
+
+    slopes, (y, success) = mode(end, has_aux=True)(case.p[: family.moving])
+    return y, slopes, success
+
+
+def gradient(solve, family, case, mode=jax.jacrev):
+    return value_and_gradient(solve, family, case, mode)[1:]
 
 
 def excess(family, kind, case, found):
@@ -104,10 +133,11 @@ def excess(family, kind, case, found):
 
 def solvers(family, dtype):
     """For each solver and kind of result, a function from a case to that result and its success."""
-    for name, solve in (("jaxmork", ours), ("diffrax", peer)):
+    is_plain = not (family.event or family.implicit)
+    for name, solve in [("jaxmork", ours), *[("diffrax", peer)] * is_plain]:
         for kind in (value, gradient):
             yield (name, kind.__name__), jax.jit(partial(kind, solve, family))
-    if dtype == np.float64:
+    if dtype == np.float64 and is_plain:
         yield ("SciPy", "value"), partial(scipy, family)
 
 
@@ -142,13 +172,12 @@ def report(quick):
         totals.update(counts)
     keys = list(dict.fromkeys(key for key, _ in totals))
     print("Wrong with success / failed / runs\n")
+
+    def cell(counts, key):
+        runs = counts[key, "runs"]
+        return f"{counts[key, 'wrong']} / {counts[key, 'failed']} / {runs}" if runs else ""
+
     table(
         ["Family", *(" ".join(key) for key in keys)],
-        [
-            [
-                name,
-                *(" / ".join(str(counts[key, what]) for what in ("wrong", "failed", "runs")) for key in keys),
-            ]
-            for name, counts in [*rows, ("All", totals)]
-        ],
+        [[name, *(cell(counts, key) for key in keys)] for name, counts in [*rows, ("All", totals)]],
     )

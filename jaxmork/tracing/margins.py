@@ -23,6 +23,8 @@ INNER = 16
 """The most entries of an inner comparison. Larger ones are mostly stencils, which switch all the time."""
 
 _SIGNS = {"gt": 1, "ge": 1, "lt": -1, "le": -1}
+_PARTIAL = ("sqrt", "rsqrt", "log", "log1p", "pow", "asin", "acos", "acosh", "atanh", "div", "mul")
+"""Elementwise operations that can make a NaN, or pass one on to the derivative in another operand."""
 _CALLS = ("remat2", "checkpoint", "closed_call", "cond", *CUSTOM_DERIVATIVES)
 
 
@@ -114,6 +116,15 @@ def _unsure(equation: Any, values: list[Any], flags: list[Any]) -> list[Any]:
     return [jnp.broadcast_to(anywhere, x.aval.shape) for x in equation.outvars]
 
 
+def _shielded(equation: Any, inputs: list[Any], run: Callable[[Sequence[Any]], list[Array]]) -> list[Array]:
+    """Run an equation. Entries that come out NaN pass no derivative back, not even zero times NaN."""
+    if equation.primitive.name not in _PARTIAL or equation.outvars[0].aval.size == 1:
+        return run(inputs)
+    defined = ~jnp.isnan(run(lax.stop_gradient(inputs))[0])
+    whole = differentiable_if(defined, [jnp.broadcast_to(x, defined.shape) for x in inputs])
+    return [equation.primitive.bind(*whole, **equation.params)]
+
+
 class Predicate:
     """The parts of an `inlined` boolean function, whose jaxpr takes constants and then `count` arguments.
 
@@ -173,7 +184,8 @@ class Predicate:
             if c.operands:
                 own = np.arange(start, start + c.result.aval.size, dtype=np.int32) == entry
                 part = _part(self._jaxpr, self._jaxpr.invars, c.operands)
-                found = jnp.subtract(*run_jaxpr(part, [], *differentiable_if(own.any(), list(inputs))))
+                given = differentiable_if(own.any(), list(inputs))
+                found = jnp.subtract(*interpret(part, given, lambda x: x, _shielded))
                 terms.append(jnp.where(own, found.ravel(), 0).sum().astype(self._dtype))
         return total(terms)
 

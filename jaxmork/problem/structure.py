@@ -49,6 +49,10 @@ class Structure:
     """Whether an equation that is differentiated reads the time."""
     affine: bool
     """Whether the equations are affine in the top derivatives."""
+    solved_for: tuple[bool, ...]
+    """For each array of the extended ranks, whether it holds top derivatives or algebraic variables."""
+    branches: bool
+    """Whether the equations may be nonlinear in those, and so have several roots."""
     given_mass: bool
     """Whether the factor of the top derivatives is the user's, and so may be singular."""
 
@@ -173,8 +177,15 @@ def analyse(field: TracedFunction, layout: Layout, columns: Ranks, given_mass: b
     variables = layout.owners
     orders = np.array([len(v.leaves) for v in layout.variables])[variables]
     algebraic = np.array([v.is_algebraic for v in layout.variables])[variables]
-    tops = [False] * (len(field.constants) + 1) + [k == 0 for column in columns for k in range(len(column))]
-    common: Any = {"affine": is_affine(field.jaxpr, tops), "given_mass": given_mass}
+    fixed, groups = [False] * (len(field.constants) + 1), zip(columns, layout.algebraic_groups, strict=True)
+    tops = [k == 0 for column in columns for k in range(len(column))]
+    solved_for = tuple(k == 0 or bool(flag) for column, flag in groups for k in range(len(column)))
+    common: Any = {
+        "affine": is_affine(field.jaxpr, [*fixed, *tops]),
+        "solved_for": solved_for,
+        "branches": not is_affine(field.jaxpr, [*fixed, *solved_for]),
+        "given_mass": given_mass,
+    }
     if (found := patterns_by_rank(field, columns)) is None:
         none, leading = np.zeros_like(orders), algebraic.astype(int)
         return Structure(variables, orders, algebraic, none, leading, none > 0, None, None, False, **common)

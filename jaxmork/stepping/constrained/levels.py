@@ -22,6 +22,7 @@ from ...tracing.arrays import stack
 from ...tracing.sharding import vary, varying_axes
 from ..implicit.shifted import Vector, by_rank
 from ..implicit.storage import Storage
+from .matrices import Matrices, Square, jacobians, leading_matrix, with_lag
 
 Table = dict[int, Vector]
 """Every entry at each rank. Rank 0 is the top derivative, and negative ranks are those beyond it."""
@@ -56,10 +57,9 @@ class Levels(NamedTuple):
     field: TracedFunction
     like: Ranks
     lag: Vector | None
-    """For a mass matrix that may be singular. Level 1 is then an implicit Euler step of this length.
+    """For a mass matrix that may be singular; see `kernel.py`. Levels 0 and 1 are then solved together.
 
-    Level 0 takes that step again, with the slope just found taken off. What is left moves the state onto
-    the constraints.
+    Level 1 exists even if no equation is differentiated, and says that the state moves along the kernel.
     """
 
     @property
@@ -68,7 +68,22 @@ class Levels(NamedTuple):
 
     def ranks(self, level: int) -> np.ndarray:
         """The rank that a level corrects, for each entry. Beyond the entry's order it corrects none."""
-        return self.structure.leading + (level if self.lag is None else 0)
+        return self.structure.leading + level
+
+    def jacobians(self, t: Float[Array, ""], table: Table) -> Matrices:
+        return jacobians(self.storage, self.structure, self.field, t, columns_of(table, self.like))
+
+    def matrix_at(self, t: Float[Array, ""], table: Table) -> Array:
+        return with_lag(self.storage, self.structure, self.jacobians(t, table), self.lag)
+
+    def square_at(self, t: Float[Array, ""], table: Table) -> Square:
+        return Square.of(self.storage, self.structure, self.jacobians(t, table), self.lag)
+
+    def solve(self, square: Square, vectors: Corrections) -> Corrections:
+        """An approximate inverse of the Jacobian of the `equations`."""
+        if self.lag is None:
+            return jax.vmap(self.storage.solve, (None, 0))(square.factors, vectors)
+        return square.solve_both(self.storage, self.structure, self.lag, vectors)
 
     def unknowns(self, table: Table) -> Corrections:
         """The entries of the table that each level corrects."""
@@ -85,20 +100,10 @@ class Levels(NamedTuple):
         ranks, orders = self.ranks(level), self.structure.orders
         return {n: _add_where((ranks == n) & (n <= orders), x, change) for n, x in table.items()}
 
-    def _lagged(self, table: Table, change: Vector, step: Vector) -> Table:
-        moved = self._moved(table, 0, change)
-        return moved | {1: moved[1] + self.lag * step}  # type: ignore[operator]
-
     def corrected(self, table: Table, u: Corrections) -> Table:
-        if self.lag is not None:
-            return self._lagged(table, u[1] + jnp.where(self.structure.leading == 0, -u[0], u[0]), u[0])
         for level in range(self.number):
             table = self._moved(table, level, u[level])
         return table
-
-    def point(self, table: Table, u: Corrections) -> Table:
-        """Where the Jacobian is to be taken."""
-        return self.corrected(table, u) if self.lag is None else self._lagged(table, u[1], u[1])
 
     def _derivatives(self, t: Float[Array, ""], table: Table) -> list[Slope]:
         """The residual and its derivatives in time."""
@@ -144,7 +149,7 @@ class Levels(NamedTuple):
 
         def product(row: Vector) -> Vector:
             found = zeros[0]
-            for count in np.unique(counts[counts < self.structure.depth]).tolist():
+            for count in np.unique(counts[counts < self.number - 1]).tolist():
                 change = jax.jvp(residual, (table,), (self._moved(zeros, count, row),))[1]
                 found = _add_where(counts == count, found, change)
             return found
@@ -152,16 +157,14 @@ class Levels(NamedTuple):
         return jax.vmap(product)(u)
 
     def equations(
-        self, t: Float[Array, ""], table: Table, u: Corrections, matrix: Array | None = None
+        self, t: Float[Array, ""], table: Table, u: Corrections, square: Square | None = None
     ) -> Corrections:
-        """Zero if `u` makes the table consistent. The square `matrix` saves work, but has no derivative."""
-        if self.lag is not None:
-            tables = jax.vmap(lambda *x: self._lagged(table, *x))(stack([u[0] + u[1], u[1]]), u)
-            return jax.vmap(lambda table: ravel(self.field(t, columns_of(table, self.like))))(tables)
-        table = self.corrected(table, u)
+        """Zero if `u` makes the table consistent. The `square` saves work, but has no derivative."""
+        table, others = self.corrected(table, u), [u[0]]
         derivatives = self._derivatives(t, table)
-        if matrix is not None or not self.structure.depth:
-            others = [u[0], *(self.storage.apply(matrix, row) for row in u[1:])]  # type: ignore[arg-type]
-        else:
-            others = [u[0], *self._directions(t, table, u[1:])]
+        if square is not None and self.number > 1:
+            matrix = leading_matrix(self.storage, self.structure, square.matrices)
+            others += [self.storage.apply(matrix, row) for row in u[1:]]
+        elif self.number > 1:
+            others += list(self._directions(t, table, u[1:]))
         return stack([self._chosen(derivatives, level, row) for level, row in enumerate(others)])

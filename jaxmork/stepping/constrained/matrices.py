@@ -1,8 +1,7 @@
 """The Jacobians of a residual, the square system that they hold, and whether that is regular."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -14,7 +13,7 @@ from ...problem.implicit import zero_top
 from ...problem.structure import Structure
 from ...state.layout import Ranks
 from ...state.vectors import ravel, scatter_like, unravel
-from ...tracing.arrays import total
+from ...tracing.arrays import stack, total
 from ...tracing.regularity import is_regular
 from ..implicit import shifted
 from ..implicit.shifted import Vector
@@ -67,11 +66,10 @@ class Verdict(NamedTuple):
     singular: Bool[Array, ""]
     entry: Int[Array, ""]
     """If so, one that the system leaves open."""
-    response: Vector
-    """The solution for a right-hand side of the given `sizes`, by default those of the rows."""
+    factors: Factors
 
 
-def judge(storage: Storage, matrix: Array, like: Vector, sizes: Vector | None = None) -> Verdict:
+def judge(storage: Storage, matrix: Array, like: Vector) -> Verdict:
     """A matrix is singular if rounding its entries changes a solution much, at any scale of its rows."""
     eps = jnp.finfo(like.dtype).eps
     # This turns an exact zero pivot into a tiny one, so that the solution shows the open direction.
@@ -82,13 +80,9 @@ def judge(storage: Storage, matrix: Array, like: Vector, sizes: Vector | None = 
         return storage.apply(abs(matrix), abs(found)), found
 
     rows = storage.apply(abs(matrix), jnp.ones_like(like))
-    first, second = jnp.unstack(lax.scan(respond, rows if sizes is None else sizes, length=2)[1])
+    first, second = jnp.unstack(lax.scan(respond, rows, length=2)[1])
     entry = jnp.where((rows == 0).any(), jnp.argmin(rows), jnp.argmax(jnp.nan_to_num(abs(first))))
-    return Verdict(~(eps**0.75 * abs(second).max() < abs(first).max()), entry.astype(jnp.int32), first)
-
-
-def _column_sums(storage: Storage, matrix: Array, weights: Vector) -> Vector:
-    return jax.linear_transpose(lambda x: storage.apply(abs(matrix), x), weights)(weights)[0]
+    return Verdict(~(eps**0.75 * abs(second).max() < abs(first).max()), entry.astype(jnp.int32), factors)
 
 
 def with_lag(storage: Storage, structure: Structure, matrices: Matrices, lag: Vector | None) -> Array:
@@ -97,29 +91,6 @@ def with_lag(storage: Storage, structure: Structure, matrices: Matrices, lag: Ve
     if lag is None:
         return matrix
     return matrix + leading_matrix(storage, structure, matrices, 1) * lag[storage.places(len(lag))[1]]
-
-
-def choose_lag(
-    storage: Storage, structure: Structure, matrices: Matrices, like: Vector
-) -> tuple[Vector, Any]:
-    """A very short implicit Euler step for each entry if the mass matrix is singular, and else zero.
-
-    Such a step is regular at index 1. At a higher index, which only the numbers show, the state's response
-    grows as the step shrinks. The second result says so.
-    """
-    mass, below = (leading_matrix(storage, structure, matrices, k) for k in (0, 1))
-    rows = storage.apply(abs(mass) + abs(below), jnp.ones_like(like))
-    inertia, force = (_column_sums(storage, x, 1 / jnp.where(rows > 0, rows, 1)) for x in (mass, below))
-    lag = jnp.where(inertia > 0, jnp.finfo(like.dtype).eps ** 0.5 * inertia / force, 1)
-    lag = jnp.where((force > 0) & (structure.leading == 0), lag, 0)
-
-    def trial(share: Float[Array, ""]) -> tuple[Array, Array]:
-        verdict = judge(storage, with_lag(storage, structure, matrices, share * lag), like, rows)
-        moves = jnp.where(structure.leading == 0, share * lag, 1) * verdict.response
-        return verdict.singular, abs(moves).max()
-
-    singular, sizes = lax.map(trial, np.array([0, 1, 16], like.dtype))
-    return jnp.where(singular[0], lag, 0), singular[0] & ~(sizes[1] < 4 * sizes[2])
 
 
 class Square(NamedTuple):
@@ -133,3 +104,21 @@ class Square(NamedTuple):
     def of(cls, storage: Storage, structure: Structure, matrices: Matrices, lag: Vector | None) -> "Square":
         matrix = with_lag(storage, structure, matrices, lag)
         return cls(matrices, matrix, storage.factorise(matrix))
+
+    def solve_both(
+        self, storage: Storage, structure: Structure, lag: Vector, vectors: Float[Array, "2 d"]
+    ) -> Float[Array, "2 d"]:
+        """About the `(p, s)` with `M p + K s = vectors[0]` and `M s = vectors[1]`, even if `M` is singular.
+
+        The factors are those of `M + K diag(lag)`. They answer with a huge vector of the kernel to what `M p`
+        cannot meet, and that times the lag is the move `s`. The three solves share one copy of their code.
+        """
+        mass, force = (leading_matrix(storage, structure, self.matrices, k) for k in (0, 1))
+
+        def solve(x: Vector, given: tuple[Array, Array, Vector]) -> tuple[Vector, Vector]:
+            x = storage.solve(self.factors, given[2] + storage.apply(given[0] * mass - given[1] * force, x))
+            return x, x
+
+        zero, weights = jnp.zeros_like(vectors[0]), np.array([[0, 0, 1], [0, 1, 0]], lag.dtype)
+        move, response, top = lax.scan(solve, zero, (*weights, stack([vectors[1], vectors[0], zero])))[1]
+        return stack([top, move + lag * (response - top)])

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,14 +10,20 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from ...linear.dense import finite_or_zero
 from ...linear.krylov import norm
+from ...tracing.arrays import stack
 from ...tracing.control_flow import select, while_any
 from ..implicit.shifted import Vector, magnitudes
-from .levels import Corrections, Levels, Table, columns_of
-from .matrices import Square, jacobians
+from .branches import Sizes, Trail, followed, sides_at
+from .kernel import SWEEPS
+from .levels import Corrections, Levels, Table
+from .matrices import Square
 
 FROM_A_GUESS = 400
 """From above an exponential, as in a diode, each iteration comes down by only one of its lengths."""
+ON_A_TRAIL = 2000
+"""Each kink on the way takes about ten iterations."""
 FROM_A_STEP = 20
 
 
@@ -37,99 +43,160 @@ class _Iterate(NamedTuple):
     u: Corrections
     level: Int[Array, ""]
     """The one being solved, or -1 when all are."""
-    step: Vector
-    """The last change of that level."""
+    step: Corrections
+    """The last change."""
     weight: Vector
     size: Float[Array, ""]
-    """The norm of its equations before that change, with this `weight`. Infinite at first."""
-    iterations: Int[Array, ""]
+    """The norm of the level's equations before that change, with this `weight`. Infinite at first."""
+    left: Int[Array, ""]
+    """How many iterations may still be taken."""
     entry: Int[Array, ""]
+    careful: Bool[Array, ""]
+    """Whether each change must stay on the `Trail`."""
 
 
-def square_at(levels: Levels, t: Float[Array, ""], table: Table) -> Square:
-    matrices = jacobians(levels.storage, levels.structure, levels.field, t, columns_of(table, levels.like))
-    return Square.of(levels.storage, levels.structure, matrices, levels.lag)
+class _Newton(NamedTuple):
+    """The iteration for one table, all of which is held constant."""
 
+    levels: Levels
+    t: Float[Array, ""]
+    table: Table
+    bounds: Corrections
+    rtol: Float[Array, ""]
 
-def _without_noise(levels: Levels, square: Square, table: Table, level: Array, residual: Vector) -> Vector:
-    """Zero for the equations that hold as well as rounding lets them."""
-    plain = True if levels.lag is not None else levels.structure.differentiations.astype(np.int32) == level
-    terms = jnp.where(
-        plain,
-        magnitudes(levels.storage, square.matrices, table),
-        levels.storage.apply(abs(square.matrix), abs(levels.unknowns(table)[level])),
-    )
-    return jnp.where(abs(residual) <= 2 * jnp.finfo(residual.dtype).eps * terms, 0, residual)
+    def active(self, level: Int[Array, ""]) -> Bool[Array, "levels 1"]:
+        return (jnp.arange(self.levels.number, dtype=jnp.int32) == level)[:, None] | (
+            self.levels.lag is not None
+        )
+
+    def residual(self, u: Corrections, square: Square, level: Int[Array, ""]) -> Corrections:
+        """Zero for the other levels, and for the equations that hold as well as rounding lets them."""
+        levels, point = self.levels, self.levels.corrected(self.table, u)
+        residual = levels.equations(self.t, self.table, u, square)
+        counts, numbers = levels.structure.differentiations[None], np.arange(levels.number)[:, None]
+        derived = jax.vmap(levels.storage.apply, (None, 0))(abs(square.matrix), abs(levels.unknowns(point)))
+        terms = jnp.where(
+            counts == numbers,
+            magnitudes(levels.storage, square.matrices, point)[None],
+            derived if levels.lag is None else jnp.where(counts > numbers, derived, 0),
+        )
+        noise = abs(residual) <= 2 * jnp.finfo(u.dtype).eps * finite_or_zero(terms)
+        return jnp.where(noise | ~self.active(level), 0, residual)
+
+    def correction(self, square: Square, residual: Corrections, level: Int[Array, ""]) -> Corrections:
+        if self.levels.lag is not None:
+            return -self.levels.solve(square, residual)
+        return jnp.where(
+            self.active(level), -self.levels.storage.solve(square.factors, residual[level])[None], 0
+        )
+
+    def sizes(self, u: Corrections) -> Sizes:
+        start, lag = self.levels.unknowns(self.table), self.levels.lag
+        tolerance = self.bounds + self.rtol * abs(start + u)
+        if lag is not None:
+            # A move along the kernel passes through the top derivatives, divided by the lag.
+            rounding = jnp.finfo(u.dtype).eps ** 0.75 * abs(u[1]) / jnp.where(lag > 0, lag, jnp.inf)
+            tolerance = tolerance + stack([rounding, jnp.zeros_like(rounding)])
+        return Sizes(start, start + u, tolerance)
+
+    def plain(self, c: _Iterate, square: Square) -> tuple[_Iterate, Corrections, Bool[Array, ""]]:
+        """A whole Newton step; the residual before it; and whether the step before failed to shrink that."""
+        level = jnp.maximum(c.level, 0)
+        residual = self.residual(c.u, square, level)
+        step, worst = self.correction(square, residual, level), abs(residual).max(axis=0)
+        stalls = ~(norm(c.weight * worst) < c.size)
+        done = (abs(step) / self.sizes(c.u).tolerance <= jnp.where(stalls, 1, 0.01)).all()
+        weight = 1 / self.levels.storage.apply(abs(square.matrix), jnp.ones_like(worst))
+        defined = jnp.isfinite(step).all()
+        new = c._replace(
+            u=jnp.where(defined, c.u + step, c.u),
+            level=c.level - done.astype(jnp.int32),
+            step=step,
+            weight=weight,
+            size=jnp.where(done, jnp.inf, norm(weight * worst)),
+            left=jnp.where(defined, c.left - 1, 0),
+            entry=jnp.argmax(weight * worst).astype(jnp.int32),
+        )
+        return new, residual, (stalls | ~defined) & ~done
+
+    def damped(self, c: _Iterate, trail: Trail, guarded: bool) -> tuple[_Iterate, Trail]:
+        """A step with a new matrix. It goes back by half of the last change, if that made things worse."""
+        point = self.levels.corrected(self.table, c.u)
+        square = self.levels.square_at(self.t, point)
+        new, residual, worse = self.plain(c, square)
+        here = Trail(square, sides_at(self.levels, self.t, point) if guarded else [], new.step)
+        if guarded:
+            sizes = self.sizes(c.u)
+            sizes = sizes._replace(tolerance=jnp.where(followed(self.levels), sizes.tolerance, jnp.inf))
+            left = self.correction(trail.square, residual, jnp.maximum(c.level, 0))
+            worse |= c.careful & ~trail.allows(c.step, left, here.sides, sizes)
+            step = sizes.shortened(new.step)
+            new = select(c.careful & (new.left > 0), new._replace(u=c.u + step, step=step), new)
+        back = c._replace(u=c.u - c.step / 2, step=c.step / 2, left=c.left - 1)
+        return select(worse & (c.size < jnp.inf), (back, trail), (new, here))
 
 
 def project(
-    levels: Levels, t: Float[Array, ""], table: Table, allowed: Table, rtol: Array, *, from_guess: bool
+    levels: Levels,
+    t: Float[Array, ""],
+    table: Table,
+    allowed: Table,
+    rtol: Array,
+    *,
+    from_guess: bool,
+    may_leap: Bool[Array, ""] | None = None,
 ) -> Projection:
     """Correct a table until no entry changes by more than a share of what is `allowed`, plus `rtol`.
 
     From a guess the iteration is damped, and renews its matrix. The result of a step needs neither.
+    Given `may_leap`, it keeps to the guess's branch; if that has no root and it may leap, it starts again.
     """
     levels = levels._replace(field=lax.stop_gradient(levels.field))
     t, table, allowed, rtol = lax.stop_gradient((t, table, allowed, rtol))
-    kept, bounds = None if from_guess else square_at(levels, t, table), levels.unknowns(allowed)
-    bounds = jnp.where(bounds > 0, bounds, jnp.inf)
-    limit = FROM_A_GUESS if from_guess else FROM_A_STEP
+    bounds, guarded = levels.unknowns(allowed), may_leap is not None
+    newton = _Newton(levels, t, table, jnp.where(bounds > 0, bounds, jnp.inf), rtol)
+    kept = None if from_guess else levels.square_at(t, table)
+    limit = ON_A_TRAIL if guarded else FROM_A_GUESS if from_guess else FROM_A_STEP
+    zeros, none = jnp.zeros_like(bounds), jnp.int32(0)
+    top = none + (levels.number - 1 if levels.lag is None else 0)
+    start = _Iterate(zeros, top, zeros, zeros[0], t * 0 + jnp.inf, none + limit, none, jnp.array(guarded))
 
-    def running(c: tuple[_Iterate, Square | None]) -> Bool[Array, ""]:
-        return (c[0].level >= 0) & (c[0].iterations < limit)
+    def running(carry: tuple[_Iterate, Any]) -> Bool[Array, ""]:
+        return (carry[0].level >= 0) & (carry[0].left > 0)
 
-    def body(carry: tuple[_Iterate, Square | None]) -> tuple[_Iterate, Square | None]:
-        c, point = carry[0], levels.point(table, carry[0].u)
-        square, level = kept or square_at(levels, t, point), jnp.maximum(c.level, 0)
-        residual = levels.equations(t, table, c.u, square.matrix)[level]
-        residual = _without_noise(levels, square, point, level, residual)
-        step = -levels.storage.solve(square.factors, residual)
-        ratios = abs(step) / (bounds[level] + rtol * abs(levels.unknowns(point)[level]))
-        stalls = ~(norm(c.weight * residual) < c.size)
-        done = (ratios <= jnp.where(stalls, 1, 0.01)).all()
-        rows = levels.storage.apply(abs(square.matrix), jnp.ones_like(step))
-        weight, entry = 1 / rows, jnp.argmax(abs(residual / rows)).astype(jnp.int32)
-        new = c._replace(step=step, weight=weight, size=norm(weight * residual), entry=entry)
-        undefined = ~jnp.isfinite(step).all()
-        if from_guess:
-            # Go back by half of the last change, if that made things worse.
-            back = (stalls | undefined) & ~done & (c.size < jnp.inf)
-            step = jnp.where(back, -c.step / 2, step)
-            new, undefined = select(back, c._replace(step=c.step / 2), new), undefined & ~back
-        here = (jnp.arange(levels.number, dtype=jnp.int32) == level) & ~undefined
-        new = new._replace(
-            u=jnp.where(here[:, None], c.u + step[None], c.u),
-            level=c.level - done.astype(jnp.int32),
-            size=jnp.where(done, jnp.inf, new.size),
-            iterations=jnp.where(undefined, limit, c.iterations + 1),
-        )
-        return select(running(carry), (new, square if from_guess else None), carry)
+    def body(carry: tuple[_Iterate, Any]) -> tuple[_Iterate, Any]:
+        if kept is not None:
+            return select(running(carry), (newton.plain(carry[0], kept)[0], None), carry)
+        new, trail = newton.damped(*carry, guarded)
+        if may_leap is not None:
+            again = may_leap & new.careful & (new.level >= 0) & (new.left <= 0)
+            new = select(again, start._replace(left=none + FROM_A_GUESS, careful=jnp.array(False)), new)
+        return select(running(carry), (new, trail), carry)
 
-    zero, none = jnp.zeros_like(table[0]), jnp.int32(0)
-    start = _Iterate(
-        jnp.zeros_like(bounds), none + levels.number - 1, zero, zero, t * 0 + jnp.inf, none, none
-    )
-    shapes = jax.eval_shape(partial(square_at, levels), t, table) if from_guess else None
-    end, square = while_any(
+    def blank() -> Trail:
+        return Trail(levels.square_at(t, table), sides_at(levels, t, table) if guarded else [], zeros)
+
+    shapes = jax.eval_shape(blank) if from_guess else None
+    end, trail = while_any(
         running, body, (start, jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes))
     )
-    return Projection(t, table, end.u, kept or square, end.level < 0, end.entry)  # type: ignore[arg-type]
+    return Projection(t, table, end.u, kept or trail.square, end.level < 0, end.entry)
 
 
 def _solve_levels(
     levels: Levels, square: Square, operator: Callable[[Corrections], Corrections], vector: Corrections
 ) -> Corrections:
     """The system is block triangular, so each sweep settles one more level. The last one refines."""
-    inverse = jax.vmap(partial(levels.storage.solve, square.factors))
+    inverse, count = partial(levels.solve, square), levels.number + 1 if levels.lag is None else SWEEPS
 
     def sweeps(inverse: Callable[[Array], Array], product: Callable[[Array], Array], b: Array) -> Array:
         def sweep(x: Array, _: None) -> tuple[Array, None]:
             return x + inverse(b - product(x)), None
 
-        return lax.scan(sweep, jnp.zeros_like(b), length=levels.number + 1)[0]
+        return lax.scan(sweep, jnp.zeros_like(b), length=count)[0]
 
     def transposed(b: Array) -> Array:
-        return jax.linear_transpose(inverse, b)(b)[0]
+        return jax.vjp(inverse, b)[1](b)[0]
 
     return lax.custom_linear_solve(operator, vector, partial(sweeps, inverse), partial(sweeps, transposed))
 
@@ -145,12 +212,13 @@ def consistent_change(levels: Levels, found: Projection, dt: Float[Array, ""] | 
     levels = levels._replace(field=lax.stop_gradient(levels.field))
 
     def equations(table: Table, u: Corrections, t: Array = found.t) -> Corrections:
-        return levels.equations(t, table, u, found.square.matrix)
+        return levels.equations(t, table, u, found.square)
 
     def sweep(du: Corrections, _: None) -> tuple[Corrections, None]:
         pairs = [(found.table, change), (found.u, du), *([] if dt is None else [(found.t, dt)])]
         primals, tangents = zip(*pairs, strict=True)
         residual = jax.jvp(equations, primals, tangents)[1]
-        return du - jax.vmap(partial(levels.storage.solve, found.square.factors))(residual), None
+        return du - levels.solve(found.square, residual), None
 
-    return levels.corrected(change, lax.scan(sweep, jnp.zeros_like(found.u), length=levels.number)[0])
+    count = SWEEPS if levels.lag is not None and not levels.structure.depth else levels.number
+    return levels.corrected(change, lax.scan(sweep, jnp.zeros_like(found.u), length=count)[0])

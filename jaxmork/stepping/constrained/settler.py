@@ -1,5 +1,6 @@
 """Consistent states: at the start, and after the state or `f` has jumped."""
 
+from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
@@ -10,22 +11,30 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ...problem.field import TracedFunction
-from ...problem.implicit import extended, zero_top
+from ...problem.implicit import zero_top
 from ...problem.structure import Structure
 from ...state.layout import Ranks, Slope
 from ...state.vectors import all_finite, ravel, unravel
 from ...tracing.arrays import stack, stack_trees
 from ...tracing.control_flow import select, with_gradient_of
 from ...tracing.sharding import vary, varying_axes
+from ..implicit.shifted import Vector
 from ..implicit.storage import Storage
 from ..protocol import Flaw, Settled, least_time
 from ..tolerance import Tolerance
+from .branches import has_strayed
+from .kernel import choose_lag
 from .levels import Levels, Table, columns_of, rates, table_of
-from .matrices import choose_lag, jacobians, judge, leading_matrix
+from .matrices import judge, signs_like
 from .projection import Projection, consistent_change, corrections, project
 
 LEEWAY = 3.0
 """By how many tolerances a state may miss its constraints."""
+
+
+def _length(h: Float[Array, ""]) -> Float[Array, ""]:
+    """A typical length of time, even for a span that is empty or endless."""
+    return lax.stop_gradient(jnp.where(jnp.isfinite(h) & (h != 0), abs(h), 1))
 
 
 class Lead(NamedTuple):
@@ -35,6 +44,10 @@ class Lead(NamedTuple):
     """The top derivatives; for an algebraic variable, its rate."""
     shift: Ranks
     """What the state lacks, within tolerance, of being consistent. The step makes up for it."""
+    lag: Vector | None
+    """The lag of a mass matrix that may be singular, if each step is to be made consistent."""
+    origin: tuple[Float[Array, ""], Ranks] | None
+    """The time and the state before any jump, if the equations can have several roots."""
 
 
 class ConstraintSettler(eqx.Module):
@@ -45,42 +58,93 @@ class ConstraintSettler(eqx.Module):
     def top(self, first: Lead) -> Slope:
         return first.top
 
-    def levels(self, field: TracedFunction, y: Ranks) -> Levels:
-        return Levels(self.structure, self.storage, field, y, None)
+    def levels(self, field: TracedFunction, y: Ranks, lag: Vector | None = None) -> Levels:
+        return Levels(self.structure, self.storage, field, y, lag)
 
     def _scale(self, y: Ranks) -> Table:
         scale = self.tolerance.scale(y, y)
         return table_of(scale, tuple(column[0] for column in scale), self.structure.depth)
 
-    def project(self, levels: Levels, t: Array, h: Array, table: Table, *, from_guess: bool) -> Projection:
+    def project(
+        self,
+        levels: Levels,
+        t: Array,
+        h: Array,
+        table: Table,
+        *,
+        from_guess: bool,
+        may_leap: Array | None = None,
+    ) -> Projection:
         """`h` is a length of time, by which the tolerance of rank 1 gives one to its derivatives."""
         scale = self._scale(columns_of(table, levels.like, 1))
-        h = jnp.where(jnp.isfinite(h) & (h != 0), abs(h), 1)
+        h = _length(h)
         tiny = jnp.finfo(h.dtype).tiny
         allowed = {rank: x if rank > 0 else scale[1] / h ** (1 - rank) + tiny for rank, x in scale.items()}
         rtol = jnp.maximum(self.tolerance.tightest, 1e3 * jnp.finfo(h.dtype).eps)
-        return project(levels, t, table, allowed, rtol, from_guess=from_guess)
+        return project(levels, t, table, allowed, rtol, from_guess=from_guess, may_leap=may_leap)
 
     def guess(self, field: TracedFunction, t: Array, y: Ranks) -> Slope:
-        """Zero; or one, if the equations are flat there, as `top**3 = y` is."""
+        """Zero; or away from zero if the equations are flat there, as `top**3 = y` is.
+
+        A top derivative that no equation feels at zero starts at one. Flatness along a mixture of them shows
+        only as a singular matrix, and then all start a little above zero.
+        """
         top = zero_top(y)
         if self.structure.affine:
             return top
         field, t, y = lax.stop_gradient((field, t, y))
-        matrix = leading_matrix(
-            self.storage, self.structure, jacobians(self.storage, self.structure, field, t, extended(y, top))
+        matrix, zero = self.levels(field, y).matrix_at(t, table_of(y, top, 0)), ravel(zero_top(y))
+        flat = self.storage.least((matrix == 0).astype(jnp.int32), axis=0) > 0
+        away = jnp.where(flat, 1, abs(signs_like(zero)) / 16)
+        return unravel(
+            jnp.where(judge(self.storage, matrix, zero).singular & ~self.structure.algebraic, away, 0), top
         )
-        flat = self.storage.apply(abs(matrix), jnp.ones_like(ravel(top))) == 0
-        return unravel((flat & ~self.structure.algebraic).astype(t.dtype), top)
 
-    def _prepared(self, field: TracedFunction, t: Array, y: Ranks, top: Slope) -> tuple[Levels, Array]:
+    def _prepared(
+        self, field: TracedFunction, t: Array, h: Array, y: Ranks, table: Table
+    ) -> tuple[Levels, Array]:
         """The levels, and whether a singular mass matrix hides an index above 1."""
         levels, structure = self.levels(field, y), self.structure
-        if structure.depth or not (structure.given_mass and structure.affine):
+        if structure.depth > 1 or not structure.given_mass:
             return levels, jnp.array(False)
-        matrices = jacobians(self.storage, self.structure, *lax.stop_gradient((field, t, extended(y, top))))
-        lag, hides = choose_lag(self.storage, structure, matrices, lax.stop_gradient(ravel(top)))
-        return levels._replace(lag=lag), hides
+        matrices = self.levels(lax.stop_gradient(field), y).jacobians(*lax.stop_gradient((t, table)))
+        lag, serves = choose_lag(self.storage, structure, matrices, _length(h))
+        return levels._replace(lag=lag), ~serves
+
+    def _projected(
+        self,
+        levels: Levels,
+        t: Array,
+        h: Array,
+        table: Table,
+        first: Lead | None,
+        hit: tuple[Array, Ranks] | None,
+    ) -> tuple[Projection, Projection | None]:
+        """The projection of the table, which fails if it leaves its branch; and that of the `hit`."""
+        top, depth = unravel(table[0], zero_top(levels.like)), self.structure.depth
+        old, may_leap = None, jnp.array(True) if self.structure.branches else None
+        if first is not None and first.origin is not None:
+            time, y = lax.stop_gradient(
+                first.origin if hit is None else select(hit[0], (t, hit[1]), first.origin)
+            )
+            old = time, table_of(y, top, depth)
+            # A reset that changes an algebraic variable gives a new guess, and so chooses the branch.
+            may_leap = (self.structure.algebraic & (abs(table[1] - old[1][1]) > self._scale(y)[1])).any()
+        solve = partial(self.project, levels, t, h, from_guess=True, may_leap=may_leap)
+        if hit is None:
+            found, before = solve(table), None
+        else:
+            both = jax.vmap(solve)(stack_trees([table, table_of(hit[1], top, depth)]))
+            found, before = (jax.tree.map(lambda x, k=k: x[k], both) for k in (0, 1))
+        if old is None or may_leap is None:
+            return found, before
+        held = levels._replace(field=lax.stop_gradient(levels.field))
+        strayed, entry = has_strayed(
+            held, lax.stop_gradient(old), (found.t, found.table), found.u, found.square
+        )
+        return select(
+            strayed & found.converged & ~may_leap, found._replace(converged=~strayed, entry=entry), found
+        ), before
 
     def _rates(self, levels: Levels, found: Projection, new: Table) -> Slope:
         """The top derivatives, and the rates that take one more derivative of the equations."""
@@ -135,14 +199,9 @@ class ConstraintSettler(eqx.Module):
         hit: tuple[Bool[Array, ""], Ranks] | None = None,
     ) -> Settled:
         top = self.guess(field, t, y) if first is None else lax.stop_gradient(first.top)
-        (levels, hides), depth = self._prepared(field, t, y, top), self.structure.depth
-        table = table_of(y, top, depth)
-        if hit is None:
-            found, before = self.project(levels, t, h, table, from_guess=True), None
-        else:
-            tables = stack_trees([table, table_of(hit[1], top, depth)])
-            both = jax.vmap(lambda table: self.project(levels, t, h, table, from_guess=True))(tables)
-            found, before = (jax.tree.map(lambda x, k=k: x[k], both) for k in (0, 1))
+        table = table_of(y, top, self.structure.depth)
+        levels, hides = self._prepared(field, t, h, y, table)
+        found, before = self._projected(levels, t, h, table, first, hit)
         zeros = jax.tree.map(jnp.zeros_like, found.table)
         shift, leeway, solved = (
             levels.corrected(zeros, found.u),
@@ -160,7 +219,12 @@ class ConstraintSettler(eqx.Module):
             solved = solved & (abs(shift[1]) > 2 * abs(old[1]))
         kept = found.table | {1: jnp.where(solved, found.table[1] + shift[1], found.table[1])}
         state = {rank: with_gradient_of(kept[rank], x) for rank, x in new.items()}
-        lead = Lead(top, columns_of(shift | {1: jnp.where(solved, 0, shift[1])}, y, 1))
+        lead = Lead(
+            top,
+            columns_of(shift | {1: jnp.where(solved, 0, shift[1])}, y, 1),
+            levels.lag if self.structure.depth else None,
+            (found.t, columns_of(kept, y, 1)) if self.structure.branches else None,
+        )
         held = lax.stop_gradient(y)
         flaw = self._flaw(found, hides, self._excess(held, shift, drift), leeway, held)
         return Settled(columns_of(state, y, 1), lead, flaw)

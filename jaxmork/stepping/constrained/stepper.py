@@ -124,7 +124,7 @@ class ConstrainedStepper(RadauStepper):
 
         return residual
 
-    def _consistent(self, field: TracedFunction, step: Polynomials, checked: bool) -> _Course:
+    def _consistent(self, field: TracedFunction, step: Polynomials, first: Lead, checked: bool) -> _Course:
         """The points that are needed: the end; all stages to interpolate; and an inner one if `checked`."""
         theta, changes, tops, settler = self.nodes.nodes, step.changes, step.tops, self.settler
         if self.interpolant is None:
@@ -135,7 +135,7 @@ class ConstrainedStepper(RadauStepper):
             inner, rates = jax.tree.map(lambda x: x[1:], step.at(self.nodes.checks))
             theta = np.append(self.nodes.checks.theta[1], theta)
             changes, tops = _joined((inner, tuple(column[0] for column in rates)), (changes, tops))
-        levels = settler.levels(field, step.y)
+        levels = settler.levels(field, step.y, lax.stop_gradient(first.lag))
 
         def one(t: Array, change: Ranks, top: Slope) -> _Course:
             table = table_of(jax.tree.map(jnp.add, step.y, change), top, depth)
@@ -157,19 +157,30 @@ class ConstrainedStepper(RadauStepper):
         return unravel(jnp.where(rough, rate, ravel(top)), top)
 
     def _finish(
-        self, course: _Course, root: Root, first: Lead, h: Array, memory: RadauMemory
+        self, step: Polynomials, course: _Course, root: Root, first: Lead, h: Array, memory: RadauMemory
     ) -> Attempt[RadauWork, Any]:
         changes = jax.tree.map(
             lambda x, shift: x[-len(self.nodes.nodes) :] + shift[None], course.changes, first.shift
         )
         if course.projection is not None:
             root = root._replace(converged=root.converged & course.projection.converged.all())
-        last = Lead(self._last_top(course, first, h), jax.tree.map(jnp.zeros_like, first.shift))
+        origin = first.origin and (
+            step.interval.at(1.0),
+            jax.tree.map(jnp.add, step.y, _last(course.changes)),
+        )
+        shift = jax.tree.map(jnp.zeros_like, first.shift)
+        last = Lead(self._last_top(course, first, h), shift, *lax.stop_gradient((first.lag, origin)))
         work = RadauWork(Stages({}, changes, None, (root,)), h, memory)
         return Attempt(_last(changes), last, (), root.converged, root.num_evals, work, None)
 
     def _errors(
-        self, field: TracedFunction, step: Polynomials, course: _Course, systems: Shifted, retry: Array
+        self,
+        field: TracedFunction,
+        step: Polynomials,
+        course: _Course,
+        lag: Vector | None,
+        systems: Shifted,
+        retry: Array,
     ) -> Ranks:
         """The estimates, along a leading axis. Above index 1, only what a consistent state keeps of them."""
         gamma_h = self.splitting.eigenvalues[0].real * lax.stop_gradient(step.interval.h)
@@ -180,7 +191,9 @@ class ConstrainedStepper(RadauStepper):
 
         def kept(error: Ranks) -> Ranks:
             table = table_of(error, zero_top(like), structure.depth)
-            new = consistent_change(self.settler.levels(field, like), found, None, table)
+            new = consistent_change(
+                self.settler.levels(field, like, lax.stop_gradient(lag)), found, None, table
+            )
             return columns_of(
                 new | {1: jnp.where(structure.algebraic & ~structure.rough, table[1], new[1])}, like, 1
             )
@@ -259,13 +272,13 @@ class ConstrainedStepper(RadauStepper):
         root, crossed = self._solved(residual, held, top, memory, systems, retry if field.has_kinks else None)
         unknowns = self._differentiable(residual, root.evaluations, systems, y)
         step = Polynomials.of(self.nodes, interval, y, unknowns)
-        course = self._consistent(field, step, checked=self.adaptive)
+        course = self._consistent(field, step, first, checked=self.adaptive)
         attempt = self._finish(
-            course, root, first, lax.stop_gradient(sized.h), memory._replace(anchor=anchor)
+            step, course, root, first, lax.stop_gradient(sized.h), memory._replace(anchor=anchor)
         )
         if retry is None:
             return attempt
-        errors = self._errors(field, step, course, systems, retry)
+        errors = self._errors(field, step, course, first.lag, systems, retry)
         errors = select(idle | crossed, jax.tree.map(jnp.zeros_like, errors), errors)
         count = len(errors[0][0])
         return attempt._replace(
@@ -281,8 +294,9 @@ class ConstrainedStepper(RadauStepper):
         t, h = held.interval.at(float(self.nodes.nodes[middle])), jnp.where(idle, 0, held.interval.h)
         systems = self._new_systems(lax.stop_gradient(field), t, point, h)
         unknowns = self._differentiable(self._residual(field, interval, y, first, idle), root, systems, y)
-        course = self._consistent(field, Polynomials.of(self.nodes, interval, y, unknowns), checked=False)
-        return self._finish(course, Root(root, jnp.array(True), jnp.int32(0)), first, h, after)
+        step = Polynomials.of(self.nodes, interval, y, unknowns)
+        course = self._consistent(field, step, first, checked=False)
+        return self._finish(step, course, Root(root, jnp.array(True), jnp.int32(0)), first, h, after)
 
     def interpolate(
         self, field: TracedFunction, interval: Interval, y: Ranks, attempt: Attempt[RadauWork, Any]

@@ -59,6 +59,9 @@ class Dense:
 
     apply = staticmethod(dense.apply)
 
+    def least(self, matrix: Int[Array, "d d"], axis: int) -> Int[Array, " d"]:
+        return matrix.min(axis=axis)
+
     def factorise(self, matrix: Inexact[Array, "d d"]) -> Factors:
         return (dense.factorise_scaled if self.scales_rows else dense.factorise)(matrix)
 
@@ -104,6 +107,10 @@ class Sparse:
 
     def apply(self, matrix: Float[Array, " entries"], x: Vector) -> Vector:
         return sparse.add_at(jnp.zeros_like(x), self.rows, matrix * sparse.take(x, self.columns))
+
+    def least(self, matrix: Int[Array, " entries"], axis: int) -> Int[Array, " d"]:
+        """The least of the entries that are held, in each column for axis 0 and in each row for axis 1."""
+        return jax.ops.segment_min(matrix, self.rows if axis else self.columns, len(self.pivot_columns))
 
     # A step uses these several times over. Under `jit` each is traced only once.
     @partial(jax.jit, static_argnums=0)

@@ -1,0 +1,145 @@
+"""Keep the unknowns of a nonlinear equation on their branch when the state or the equation jumps.
+
+A `Trail` confines Newton's iteration to the path on which the residual shrinks in proportion (Deuflhard,
+Newton Methods for Nonlinear Problems, chapter 3), so that it leaps over no fold and no pole. The jump itself
+may carry a fold or a pole past the unknown, which `has_strayed` looks for.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from ...tracing.arrays import some
+from ...tracing.control_flow import select, while_any
+from ...tracing.poles import sides
+from ...tracing.sharding import vary, varying_axes
+from ..implicit.shifted import Vector
+from ..implicit.storage import Storage
+from .levels import Corrections, Levels, Table, columns_of
+from .matrices import Square, signs_like
+
+BEND = 0.4
+"""By what share of a move its linear model may miss. A parabola's fold takes 1/2, and an exponential 1/e."""
+SHORT = 1 / 64
+"""A move of this share of an unknown's size needs no model, so that it can pass a kink."""
+SHIFTS = (0.011, 0.93, 87.0)
+"""A reversal is seen if the slope's size changes by a factor within about 10 of one of these."""
+REACHES = (1.0, -1.0, 8.0, -8.0, 100.0, -100.0)
+"""How far from a root a fold is looked for, in units of the root's size and its jump."""
+
+Sides = list[Bool[Array, "..."]]
+
+
+def followed(levels: Levels) -> Bool[np.ndarray, "levels d"]:
+    """The corrections with several roots: of algebraic variables, and of tops that are not affine."""
+    structure, ranks = levels.structure, np.stack([levels.ranks(k) for k in range(levels.number)])
+    return np.where(structure.algebraic, ranks == 1, (ranks == 0) & (not structure.affine))
+
+
+def sides_at(levels: Levels, t: Float[Array, ""], table: Table) -> Sides:
+    """The side of each pole in the followed unknowns."""
+    field, columns = levels.field, columns_of(table, levels.like)
+    inputs = vary(jax.tree.leaves((t, columns)), varying_axes((t, table)))
+    chosen = [False] * (len(field.constants) + 1) + list(levels.structure.solved_for)
+    return sides(field.jaxpr, [*field.constants, *inputs], chosen)
+
+
+def _differ(old: Sides, new: Sides) -> Bool[Array, ""]:
+    return jnp.asarray(some((a != b).any() for a, b in zip(old, new, strict=True)))
+
+
+class Trail(NamedTuple):
+    """The last point that Newton's iteration accepted."""
+
+    square: Square
+    sides: Sides
+    newton: Corrections
+    """The whole correction that was found there, of which a share is tried."""
+
+    def allows(self, move: Corrections, left: Corrections, new: Sides, sizes: "Sizes") -> Bool[Array, ""]:
+        """Whether a `move` stayed on the path. `left` is the correction after it, by the old matrix."""
+        short = sizes.share(SHORT, move)
+        modelled = (abs(left + move - self.newton) <= BEND * abs(move) + short).all()
+        # A quotient such as sin(z) / z has no pole. A true one lets the iteration come nowhere this near.
+        tiny = (abs(move) <= sizes.share(float(jnp.finfo(move.dtype).eps) ** (1 / 3), move)).all()
+        return jnp.where(_differ(self.sides, new), tiny, modelled | (abs(move) <= short).all())
+
+
+class Sizes(NamedTuple):
+    """The scales of the unknowns at one iteration."""
+
+    start: Corrections
+    now: Corrections
+    tolerance: Corrections
+    """Infinite for those that are not followed."""
+
+    def share(self, share: float, move: Corrections) -> Corrections:
+        """A share of each one's size. One that starts at zero has none, and borrows the largest move's."""
+        largest = jnp.where(self.tolerance < jnp.inf, abs(move), 0).max()
+        start = jnp.where(abs(self.start) > 100 * self.tolerance, abs(self.start), largest)
+        return share * (start + abs(self.now)) + self.tolerance
+
+    def shortened(self, newton: Corrections) -> Corrections:
+        """The share of a correction to try. It nears zero in halves, since features are finest there."""
+        short = self.share(SHORT, newton)
+        room = jnp.where(newton * self.now < 0, abs(self.now) / 2 + 2 * short, jnp.inf)
+        return newton / jnp.maximum(1, (abs(newton) / room).max())
+
+
+def _reversal(storage: Storage, one: Array, other: Array, like: Vector) -> tuple[Array, Int[Array, ""]]:
+    """Whether `one⁻¹ other` has an eigenvalue left of zero, and the entry that this concerns most.
+
+    Only then do the powers of its Cayley transform grow. A determinant would miss two reversals at once.
+    """
+
+    def growth(shift: Float[Array, ""]) -> tuple[Array, Array]:
+        factors, difference = storage.factorise(shift * one + other), shift * one - other
+
+        def power(x: Vector, _: None) -> tuple[Vector, Array]:
+            new = storage.solve(factors, storage.apply(difference, x))
+            size = abs(new).max()
+            return new / jnp.where(size > 0, size, 1), size
+
+        x, sizes = lax.scan(power, vary(signs_like(like), varying_axes(one)), length=28)
+        return ~(sizes[-16:].prod() < 8), jnp.argmax(abs(x)).astype(jnp.int32)
+
+    grows, entries = lax.map(growth, np.array(SHIFTS, like.dtype))
+    return grows.any(), entries[jnp.argmax(grows)]
+
+
+def has_strayed(
+    levels: Levels, before: tuple[Array, Table], guess: tuple[Array, Table], u: Corrections, square: Square
+) -> tuple[Bool[Array, ""], Int[Array, ""]]:
+    """Whether a jump has left the root `u` beyond a pole or a fold; and if so, an entry at fault.
+
+    `before` and `guess` are the time and the table on the two sides of the jump. Beyond a fold the Jacobian
+    is reversed. A switch may reverse it too, so that counts only if the new equation is seen to fold.
+    """
+    storage, (t, table), ones = levels.storage, guess, jnp.ones_like(u[0])
+    reach = jnp.where(followed(levels), abs(u) + abs(levels.unknowns(levels.corrected(table, u))), 0)
+    rows, reaches = storage.apply(abs(square.matrix), ones), jnp.asarray((0, *REACHES), u.dtype)
+
+    def running(c: tuple[Array, Array, Array]) -> Bool[Array, ""]:
+        return ~c[1] & (c[0] < len(reaches))
+
+    def compare(c: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        k = c[0]
+        matrix = levels.matrix_at(
+            *select(k == 0, before, (t, levels.corrected(table, u + reaches[k] * reach)))
+        )
+        reverses, entry = _reversal(storage, square.matrix, matrix, ones)
+        # Far up an exponential, rounding is all that is left of the smaller terms.
+        reverses &= (storage.apply(abs(matrix), ones) * jnp.finfo(u.dtype).eps ** 0.5 <= rows).all()
+        following = jnp.where((k > 0) | reverses, k + 1, len(reaches))
+        return select(running(c), (following, reverses & (k > 0), entry), c)
+
+    start = vary((jnp.int32(0), jnp.array(False), jnp.int32(0)), varying_axes(u))
+    _, folds, entry = while_any(running, compare, start)
+    moved_most = jnp.argmax(jnp.where(followed(levels), abs(u), -1).max(axis=0)).astype(jnp.int32)
+    return folds | _differ(sides_at(levels, *before), sides_at(levels, *guess)), jnp.where(
+        folds, entry, moved_most
+    )

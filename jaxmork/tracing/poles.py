@@ -1,0 +1,50 @@
+"""Which side of each of its poles a computation is on."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Literal
+from jaxtyping import Array, Bool
+
+from .interpreter import interpret
+
+KEEP_ZEROS = ("abs", "broadcast_in_dim", "convert_element_type", "mul", "neg", "reshape", "sqrt", "square")
+"""Operations whose result is zero where an operand is."""
+
+
+class _Value(NamedTuple):
+    array: Any
+    factors: tuple[Array, ...] = ()
+    """Where it passes through zero, one of these changes sign. Empty if it reads no chosen input."""
+
+
+def _exponent(equation: Any) -> float | None:
+    """The exponent of a power, if it is known."""
+    if equation.primitive.name == "pow" and isinstance(exponent := equation.invars[1], Literal):
+        return float(np.real(exponent.val).min())
+    return {"integer_pow": equation.params.get("y"), "rsqrt": -0.5}.get(equation.primitive.name)
+
+
+def sides(jaxpr: Any, inputs: Sequence[Any], chosen: Sequence[bool]) -> list[Bool[Array, "..."]]:
+    """The signs of the real denominators that read the `chosen` inputs, factor by factor.
+
+    If they differ between two points, a pole may lie between those. Loops and custom rules are not entered.
+    """
+    denominators: list[Array] = []
+
+    def rule(equation: Any, given: list[_Value], run: Callable[[Sequence[Any]], list[Array]]) -> list[_Value]:
+        name, exponent, found = equation.primitive.name, _exponent(equation), run([x.array for x in given])
+        if not any(x.factors for x in given):
+            return list(map(_Value, found))
+        if name == "div" or (exponent or 0) < 0:
+            denominators.extend(given[name == "div"].factors)
+        if name == "tan":
+            denominators.append(jnp.cos(given[0].array))
+        sources = given if name in KEEP_ZEROS else given[:1] if name == "div" or (exponent or 0) > 0 else []
+        factors = {id(factor): factor for x in sources for factor in x.factors}
+        return [_Value(x, tuple(factors.values()) or (x,)) for x in found]
+
+    interpret(jaxpr, [_Value(x, (x,) * flag) for x, flag in zip(inputs, chosen, strict=True)], _Value, rule)
+    return [x < 0 for x in {id(x): x for x in denominators}.values() if jnp.issubdtype(x.dtype, jnp.floating)]

@@ -44,6 +44,7 @@ class Status(enum.IntEnum):
     INCONSISTENT = 18
     SINGULAR = 19
     NO_SOLUTION = 20
+    CONSTRAINT_LACKS_DERIVATIVE = 21
 
     @property
     def message(self) -> str:
@@ -116,7 +117,14 @@ _MESSAGES = {
     ),
     Status.NO_SOLUTION: (
         "Newton's iteration found no solution for the algebraic variables and the highest derivatives. Give "
-        "a better guess in jm.Algebraic, and check that the equations are finite and have a solution there."
+        "a better guess in jm.Algebraic, and check that the equations are finite and have a solution there. "
+        "After a reset or a jump, only a solution on the same branch counts, not one beyond a pole or a "
+        "fold. To change branches, let a reset give the algebraic variable a new guess."
+    ),
+    Status.CONSTRAINT_LACKS_DERIVATIVE: (
+        "A constraint must be differentiated in time, but its derivative disagrees with how its value "
+        "changes. A bisection or a search has a derivative of zero: give it the true one with "
+        "jax.custom_jvp, and check any rule that it has."
     ),
     Status.BAD_SCHEDULE: (
         "A schedule's times must be sorted in the direction from t0 to t1, and not NaN. Pad them with inf, "
@@ -146,9 +154,15 @@ def failed(status: Int[Array, " *batch"]) -> Bool[Array, " *batch"]:
 
 def flaw_code(flaw: Flaw) -> Int[Array, ""]:
     """A status, or 0. Its higher digits hold the variables at fault, until `split_code` takes them off."""
-    causes = (Status.NON_FINITE, Status.SINGULAR, Status.NO_SOLUTION, Status.INCONSISTENT)
-    status = first_fault(dict(zip(causes, flaw[:4], strict=True)))
-    variable, constraint = (jnp.where(x + 1 < _VARIABLES, x + 1, 0) for x in flaw[4:])
+    causes = (
+        Status.NON_FINITE,
+        Status.SINGULAR,
+        Status.NO_SOLUTION,
+        Status.INCONSISTENT,
+        Status.CONSTRAINT_LACKS_DERIVATIVE,
+    )
+    status = first_fault(dict(zip(causes, flaw[:-2], strict=True)))
+    variable, constraint = (jnp.where(x + 1 < _VARIABLES, x + 1, 0) for x in flaw[-2:])
     culprits = variable + _VARIABLES * jnp.where(status == int(Status.INCONSISTENT), constraint, 0)
     return jnp.where(status > int(Status.NON_FINITE), status + _STATUSES * culprits, status).astype(jnp.int32)
 

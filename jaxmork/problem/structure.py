@@ -158,11 +158,10 @@ def _refuse_stopped_gradients(
     seen = patterns_by_rank(
         trace(lambda dt, dy: jax.jvp(field, (t, columns), (dt, dy))[1], t, columns), columns
     )
-    if seen is None:
-        return
-    lost = (found[1] & ~seen[1]) | np.any(
-        [(a > b).sum(axis=1) for a, b in zip(found[0], seen[0], strict=True)], 0
-    )
+    lost = differentiated
+    if seen is not None:
+        unseen = [(a > b).sum(axis=1) for a, b in zip(found[0], seen[0], strict=True)]
+        lost = (found[1] & ~seen[1]) | np.any(unseen, 0)
     if (lost & differentiated).any():
         raise ValueError(
             f"The constraint of {names[np.argmax(lost & differentiated)]} must be differentiated in time, "
@@ -187,6 +186,7 @@ def analyse(field: TracedFunction, layout: Layout, columns: Ranks, given_mass: b
         "given_mass": given_mass,
     }
     if (found := patterns_by_rank(field, columns)) is None:
+        # Index 1 is assumed. At any higher one the square system is singular, and the start is refused.
         none, leading = np.zeros_like(orders), algebraic.astype(int)
         return Structure(variables, orders, algebraic, none, leading, none > 0, None, None, False, **common)
     (patterns, reads_time), names = found, np.array(layout.names, object)[variables].tolist()

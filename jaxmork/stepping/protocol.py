@@ -72,6 +72,8 @@ class Flaw(NamedTuple):
     singular: Bool[Array, ""]
     unsolved: Bool[Array, ""]
     violated: Bool[Array, ""]
+    misread: Bool[Array, ""]
+    """Whether a constraint changes in a way that its derivative does not show."""
     variable: Int[Array, ""]
     constraint: Int[Array, ""]
     """The algebraic variable whose constraint is violated, or -1."""

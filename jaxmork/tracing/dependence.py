@@ -5,6 +5,7 @@ Importing this file imports SciPy.
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from functools import cache, reduce
 from math import prod
@@ -18,7 +19,10 @@ from jax.extend.core import Literal
 from scipy.sparse import csr_array, eye_array, kron, vstack
 
 from .incidence import MOST_ENTRIES, RULES, DenseError, Link, evaluate, matrix, numbered
+from .interpreter import run_equation
+from .jaxprs import CUSTOM_DERIVATIVES
 from .moves import MOVES
+from .tracers import is_traced
 
 CALLS = ("checkpoint", "closed_call", "custom_jvp_call", "custom_vjp_call", "jit", "remat2")
 KEEP_ZEROS = MOVES | {
@@ -35,6 +39,9 @@ KEEP_ZEROS = MOVES | {
 IDENTITIES = ("copy", "device_put", "name", "optimization_barrier", "pvary", "reshard", "sharding_constraint")
 ROUNDS = 16
 """For a loop's dependence to settle."""
+
+_in_rule = ContextVar("in_rule", default=False)
+"""A custom rule may apply its own function to a tangent. That call is evaluated, not differentiated."""
 
 
 def _nothing() -> None:
@@ -199,11 +206,48 @@ def _scan(equation: Any, operands: Sequence[Value]) -> list[Value] | None:
 
 
 def _linear_solve(equation: Any, operands: Sequence[Value]) -> list[Value]:
-    lengths = equation.params["const_lengths"]
-    first = lengths.matvec + lengths.vecmat
-    return _call(
-        equation.params["jaxprs"].solve, [*operands[first : first + lengths.solve], *operands[sum(lengths) :]]
-    )
+    """Its derivative solves for the change of the right-hand side less that of the product."""
+    lengths, jaxprs = equation.params["const_lengths"], equation.params["jaxprs"]
+    first, given = lengths.matvec + lengths.vecmat, operands[sum(lengths) :]
+    products = _call(jaxprs.matvec, [*operands[: lengths.matvec], *(Value(x.shape) for x in given)])
+    vectors = [_joined(pair) for pair in zip(given, products, strict=True)]
+    return _call(jaxprs.solve, [*operands[first : first + lengths.solve], *vectors])
+
+
+def _traced_rule(equation: Any, moving: list[int]) -> Any:
+    """A custom rule as a jaxpr, from the operands and the tangents of the `moving` ones to tangents."""
+    info = equation.params["call_jaxpr"].jaxpr.debug_info
+
+    def push(inputs: list[jax.Array], tangents: list[jax.Array]) -> list[jax.Array]:
+        def function(moved: list[jax.Array]) -> list[jax.Array]:
+            new = dict(zip(moving, moved, strict=True))
+            found = run_equation(equation, [new.get(i, x) for i, x in enumerate(inputs)], info)
+            return [x for x, v in zip(found, equation.outvars, strict=True) if _is_inexact(v)]
+
+        if equation.primitive.name == "custom_jvp_call":
+            return jax.jvp(function, ([inputs[i] for i in moving],), (tangents,))[1]
+        outputs, pullback = jax.vjp(function, [inputs[i] for i in moving])
+        return jax.vjp(pullback, outputs)[1]((tangents,))[0]
+
+    types = [atom.aval for atom in equation.invars]
+    return jax.make_jaxpr(push)(types, [types[i] for i in moving])
+
+
+def _with_rule(equation: Any, operands: Sequence[Value], primal: list[Value]) -> list[Value] | None:
+    """A custom rule may read what its function does not, as that of a bisection does. `None` if unknown."""
+    moving = [i for i, x in enumerate(operands) if x.varies]
+    try:
+        rule = _traced_rule(equation, moving)
+    except Exception:
+        # A rule that cannot be traced raises whatever it likes.
+        return None
+    held, token = [Value(x.shape) if x.varies else x for x in operands], _in_rule.set(True)
+    try:
+        tangents = iter(_call(rule, [*held, *(operands[i] for i in moving)]))
+    finally:
+        _in_rule.reset(token)
+    pairs = zip(primal, equation.outvars, strict=True)
+    return [_joined([x, next(tangents)]) if _is_inexact(v) else x for x, v in pairs]
 
 
 CONTROL: dict[str, Callable[[Any, Sequence[Value]], list[Value] | None]] = {
@@ -219,7 +263,11 @@ def _results(equation: Any, operands: list[Value]) -> list[Value]:
     if name in IDENTITIES:
         return operands
     if name in CALLS:
-        return _call(equation.params.get("jaxpr") or equation.params["call_jaxpr"], operands)
+        primal = _call(equation.params.get("jaxpr") or equation.params["call_jaxpr"], operands)
+        if name not in CUSTOM_DERIVATIVES or _in_rule.get() or not any(x.varies for x in operands):
+            return primal
+        if (both := _with_rule(equation, operands, primal)) is not None:
+            return both
     if not any(x.varies for x in operands):
         return _sampled(equation, operands)
     plain = [Value(getattr(v.aval, "shape", ())) for v in equation.outvars]
@@ -248,7 +296,7 @@ def _run(jaxpr: Any, inputs: Sequence[Value]) -> list[Value]:
 
 
 def _call(closed: Any, inputs: Sequence[Value]) -> list[Value]:
-    constants = [Value.constant(x) for x in getattr(closed, "consts", ())]
+    constants = [Value(x.shape) if is_traced(x) else Value.constant(x) for x in getattr(closed, "consts", ())]
     return _run(getattr(closed, "jaxpr", closed), [*constants, *inputs])
 
 

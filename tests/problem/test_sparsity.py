@@ -28,7 +28,32 @@ def pairs(y):
     return y.reshape(-1, 2)
 
 
+@jax.custom_jvp
+def rounded(x):
+    return jnp.round(x)
+
+
+rounded.defjvp(lambda x, v: (rounded(*x), jnp.roll(v[0], 1)))
+
+
+@jax.custom_jvp
+def flipped(x):
+    return x[::-1]
+
+
+flipped.defjvp(lambda x, v: (flipped(*x), flipped(*v)))
+
+
+def halved_by_a_solve(y):
+    return lax.custom_linear_solve(
+        lambda x: (2 + y - lax.stop_gradient(y)) * x, jnp.ones(N), lambda _, b: b / 2
+    )
+
+
 EXACT = {
+    "a rule that reads more than its function": lambda y, k: rounded(y),
+    "a rule that calls its function": lambda y, k: flipped(y),
+    "a solve that does not read its matrix": lambda y, k: halved_by_a_solve(y),
     "pad": lambda y, k: k * jnp.diff(jnp.pad(y, 1), 2) + jnp.tanh(y),
     "edge and reflection": lambda y, k: jnp.pad(y, 2, "reflect")[:N] * jnp.pad(y, 1, "edge")[2:],
     "roll": lambda y, k: jnp.roll(grid(y), 1, 0) + jnp.roll(grid(y), -1, 1).T.T[::-1],

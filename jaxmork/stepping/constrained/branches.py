@@ -26,9 +26,9 @@ BEND = 0.4
 """By what share of a move its linear model may miss. A parabola's fold takes 1/2, and an exponential 1/e."""
 SHORT = 1 / 64
 """A move of this share of an unknown's size needs no model, so that it can pass a kink."""
-SHIFTS = (0.011, 0.93, 87.0)
+SHIFTS = (1.3e-4, 0.011, 0.93, 87.0, 7.9e3)
 """A reversal is seen if the slope's size changes by a factor within about 10 of one of these."""
-REACHES = (1.0, -1.0, 8.0, -8.0, 100.0, -100.0)
+REACHES = (1.0, -1.0, 10.0, -10.0, 300.0, -300.0, 1e5, -1e5)
 """How far from a root a fold is looked for, in units of the root's size and its jump."""
 
 Sides = list[Bool[Array, "..."]]
@@ -62,11 +62,11 @@ class Trail(NamedTuple):
 
     def allows(self, move: Corrections, left: Corrections, new: Sides, sizes: "Sizes") -> Bool[Array, ""]:
         """Whether a `move` stayed on the path. `left` is the correction after it, by the old matrix."""
-        short = sizes.share(SHORT, move)
-        modelled = (abs(left + move - self.newton) <= BEND * abs(move) + short).all()
-        # A quotient such as sin(z) / z has no pole. A true one lets the iteration come nowhere this near.
-        tiny = (abs(move) <= sizes.share(float(jnp.finfo(move.dtype).eps) ** (1 / 3), move)).all()
-        return jnp.where(_differ(self.sides, new), tiny, modelled | (abs(move) <= short).all())
+        defect, short = abs(left + move - self.newton), sizes.share(SHORT, move)
+        modelled = (defect <= BEND * abs(move) + short).all() | (abs(move) <= short).all()
+        # A quotient such as sin(z) / z has no pole, and is smooth over a tiny move across its zero.
+        tiny = sizes.share(float(jnp.finfo(move.dtype).eps) ** (1 / 3), move)
+        return jnp.where(_differ(self.sides, new), (jnp.maximum(abs(move), defect) <= tiny).all(), modelled)
 
 
 class Sizes(NamedTuple):
@@ -104,8 +104,8 @@ def _reversal(storage: Storage, one: Array, other: Array, like: Vector) -> tuple
             size = abs(new).max()
             return new / jnp.where(size > 0, size, 1), size
 
-        x, sizes = lax.scan(power, vary(signs_like(like), varying_axes(one)), length=28)
-        return ~(sizes[-16:].prod() < 8), jnp.argmax(abs(x)).astype(jnp.int32)
+        x, sizes = lax.scan(power, vary(signs_like(like), varying_axes(one)), length=20)
+        return ~(sizes[-12:].prod() < 6), jnp.argmax(abs(x)).astype(jnp.int32)
 
     grows, entries = lax.map(growth, np.array(SHIFTS, like.dtype))
     return grows.any(), entries[jnp.argmax(grows)]

@@ -15,6 +15,7 @@ from ...linear.krylov import norm
 from ...tracing.arrays import stack
 from ...tracing.control_flow import select, while_any
 from ..implicit.shifted import Vector, magnitudes
+from ..implicit.storage import Sparse
 from .branches import Sizes, Trail, followed, sides_at
 from .kernel import SWEEPS
 from .levels import Corrections, Levels, Table
@@ -183,6 +184,22 @@ def project(
     return Projection(t, table, end.u, kept or trail.square, end.level < 0, end.entry)
 
 
+def _until_solved(change: Callable[[Array], Array], zero: Corrections, least: int) -> Corrections:
+    """Add up changes while they shrink; NaN if they stay large. Sparse factors may have a wrong pattern."""
+    eps = jnp.finfo(zero.dtype).eps
+
+    def running(c: tuple[Corrections, Array, Array, Array]) -> Bool[Array, ""]:
+        x, size, before, k = c
+        return (k < least) | ((size > 16 * eps * abs(x).max()) & (size < before) & (k < FROM_A_GUESS))
+
+    def sweep(c: tuple[Corrections, Array, Array, Array]) -> tuple[Corrections, Array, Array, Array]:
+        step = change(c[0])
+        return select(running(c), (c[0] + step, abs(step).max(), c[1], c[3] + 1), c)
+
+    x, size, *_ = while_any(running, sweep, (zero, zero[0, 0], zero[0, 0], jnp.int32(0)))
+    return jnp.where(size <= eps ** (1 / 3) * abs(x).max(), x, jnp.nan)
+
+
 def _solve_levels(
     levels: Levels, square: Square, operator: Callable[[Corrections], Corrections], vector: Corrections
 ) -> Corrections:
@@ -193,6 +210,8 @@ def _solve_levels(
         def sweep(x: Array, _: None) -> tuple[Array, None]:
             return x + inverse(b - product(x)), None
 
+        if isinstance(levels.storage, Sparse):
+            return _until_solved(lambda x: inverse(b - product(x)), jnp.zeros_like(b), count)
         return lax.scan(sweep, jnp.zeros_like(b), length=count)[0]
 
     def transposed(b: Array) -> Array:

@@ -15,7 +15,7 @@ from ...problem.implicit import zero_top
 from ...problem.structure import Structure
 from ...state.layout import Ranks, Slope
 from ...state.vectors import all_finite, ravel, unravel
-from ...tracing.arrays import stack, stack_trees
+from ...tracing.arrays import some, stack, stack_trees
 from ...tracing.control_flow import select, with_gradient_of
 from ...tracing.sharding import vary, varying_axes
 from ..implicit.shifted import Vector
@@ -27,6 +27,7 @@ from .kernel import choose_lag
 from .levels import Levels, Table, columns_of, rates, table_of
 from .matrices import judge, signs_like
 from .projection import Projection, consistent_change, corrections, project
+from .secants import drifting
 
 LEEWAY = 3.0
 """By how many tolerances a state may miss its constraints."""
@@ -65,6 +66,13 @@ class ConstraintSettler(eqx.Module):
         scale = self.tolerance.scale(y, y)
         return table_of(scale, tuple(column[0] for column in scale), self.structure.depth)
 
+    def _allowed(self, y: Ranks, h: Float[Array, ""]) -> Table:
+        """`h` is a length of time, by which the tolerance of rank 1 gives one to its derivatives."""
+        scale, tiny = self._scale(y), jnp.finfo(h.dtype).tiny
+        return {
+            rank: x if rank > 0 else scale[1] / _length(h) ** (1 - rank) + tiny for rank, x in scale.items()
+        }
+
     def project(
         self,
         levels: Levels,
@@ -75,11 +83,7 @@ class ConstraintSettler(eqx.Module):
         from_guess: bool,
         may_leap: Array | None = None,
     ) -> Projection:
-        """`h` is a length of time, by which the tolerance of rank 1 gives one to its derivatives."""
-        scale = self._scale(columns_of(table, levels.like, 1))
-        h = _length(h)
-        tiny = jnp.finfo(h.dtype).tiny
-        allowed = {rank: x if rank > 0 else scale[1] / h ** (1 - rank) + tiny for rank, x in scale.items()}
+        allowed = self._allowed(columns_of(table, levels.like, 1), h)
         rtol = jnp.maximum(self.tolerance.tightest, 1e3 * jnp.finfo(h.dtype).eps)
         return project(levels, t, table, allowed, rtol, from_guess=from_guess, may_leap=may_leap)
 
@@ -187,7 +191,25 @@ class ConstraintSettler(eqx.Module):
         # The impulse that would mend the state tells which constraint it violates.
         impulses = jnp.where(algebraic, abs(found.u[1 : self.structure.depth + 1]).sum(axis=0), 0)
         constraint = jnp.where(impulses.max() > 0, self.variable(jnp.argmax(impulses)), -1)
-        return Flaw(~all_finite(y), singular, ~found.converged, violated, self.variable(entry), constraint)
+        return Flaw(
+            ~all_finite(y),
+            singular,
+            ~found.converged,
+            violated,
+            jnp.array(False),
+            self.variable(entry),
+            constraint,
+        )
+
+    def _checked(self, flaw: Flaw, levels: Levels, found: Projection, h: Array, table: Table) -> Flaw:
+        """The flaw, unless there is none and the constraints' derivatives disagree with their values."""
+        field, h, table = lax.stop_gradient((levels.field, jnp.sign(h) * _length(h), table))
+        allowed = self._allowed(columns_of(table, levels.like, 1), h)
+        rows = drifting(levels._replace(field=field), found.square, found.t, h, table, allowed)
+        misread = rows.any() & ~some(flaw[:4])
+        return flaw._replace(
+            misread=misread, variable=jnp.where(misread, self.variable(jnp.argmax(rows)), flaw.variable)
+        )
 
     def settle(
         self,
@@ -227,4 +249,6 @@ class ConstraintSettler(eqx.Module):
         )
         held = lax.stop_gradient(y)
         flaw = self._flaw(found, hides, self._excess(held, shift, drift), leeway, held)
+        if first is None and self.structure.depth:
+            flaw = self._checked(flaw, levels, found, h, new | {0: ravel(top)})
         return Settled(columns_of(state, y, 1), lead, flaw)

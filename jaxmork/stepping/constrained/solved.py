@@ -79,5 +79,5 @@ def solved_for_top(
     variable = settler.variable(verdict.entry)
     singular = verdict.singular & settler.structure.affine
     return trace(slope, t, y), Flaw(
-        ~all_finite(lax.stop_gradient(y)), singular, no, no, variable, variable * 0 - 1
+        ~all_finite(lax.stop_gradient(y)), singular, no, no, no, variable, variable * 0 - 1
     )

@@ -128,6 +128,16 @@ def test_a_hidden_index_and_an_inconsistent_start_are_refused_in_any_basis(seed,
 
 
 @pytest.mark.slow
+def test_an_index_that_a_mixing_hides_behind_an_algebraic_variable_is_refused():
+    def residual(t, y, top, _):
+        a, b = top[0] - y[1].value, y[0] - jnp.sin(t)
+        return a + 2 * b, 3 * a - b
+
+    sol = jm.solve(jm.Implicit(residual), (0, 1), (0.0, jm.Algebraic(3.0)), throw=False)
+    assert sol.status == jm.Status.SINGULAR
+
+
+@pytest.mark.slow
 @UNSHRUNK
 @given(st.integers(0, 999), st.integers(1, 3), KINDS, KINDS)
 def test_the_basis_does_not_matter_in_float32(seed, rank, rows, columns):

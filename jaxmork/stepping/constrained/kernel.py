@@ -27,6 +27,8 @@ SHARES = (0.0, 1.0, 1 / 32, 32.0, 1 / 1024, 1024.0)
 
 Too short a lag is lost in the rounding of `M`, and too long a one cannot tell fast modes from the kernel.
 """
+LONGEST = 0.02
+"""No lag exceeds this share of a time constant, as one would in float32."""
 SWEEPS = 6
 """Each sweep of `Square.solve_both` shrinks an error by about the lag over the shortest time constant."""
 
@@ -77,8 +79,11 @@ def _time_constants(storage: Storage, mass: Array, force: Array, longest: Vector
     return jnp.where(count > 0, found, found.min())
 
 
-def _converges(storage: Storage, structure: Structure, square: Square, lag: Vector) -> Bool[Array, ""]:
-    """Whether sweeps find a move along the kernel that meets arbitrary equations, as they do at index 1."""
+def _tested(storage: Storage, structure: Structure, square: Square, lag: Vector) -> tuple[Array, Array]:
+    """Whether sweeps find a move along the kernel that meets arbitrary equations, as they do at index 1.
+
+    The second result says whether the move takes an impulse in an algebraic variable, as at index 2.
+    """
     mass, force = (leading_matrix(storage, structure, square.matrices, k) for k in (0, 1))
     sizes = storage.apply(abs(mass) + abs(force), jnp.ones_like(lag))
     wanted = signs_like(stack([sizes, sizes])) * stack(
@@ -94,13 +99,12 @@ def _converges(storage: Storage, structure: Structure, square: Square, lag: Vect
     response, stray = jax.vmap(storage.solve, (None, 0))(square.factors, stack([wanted[0], left[-1, 1]]))
     small = jnp.finfo(lag.dtype).eps ** (1 / 3)
     bound = small * (sizes + storage.apply(abs(force), abs(u[1])))
-    # If an algebraic variable balances the kernel's huge response, it would take an impulse to move there.
     inertia, impulse = (
         storage.apply(abs(mass), jnp.where(mask, abs(response), 0))
         for mask in (structure.leading < structure.orders, structure.leading >= structure.orders)
     )
-    balanced = (small * inertia > sizes) & (impulse > 0.1 * inertia)
-    return ((storage.apply(abs(force), abs(stray)) + abs(left[-1, 0]) <= bound) & ~balanced).all()
+    converges = (storage.apply(abs(force), abs(stray)) + abs(left[-1, 0]) <= bound).all()
+    return converges, ((small * inertia > sizes) & (impulse > 0.1 * inertia)).any()
 
 
 class Lag(NamedTuple):
@@ -114,20 +118,21 @@ def choose_lag(storage: Storage, structure: Structure, matrices: Matrices, lengt
     """The first of the `SHARES` that serves. `length` is a typical length of time."""
     mass, force = (leading_matrix(storage, structure, matrices, k) for k in (0, 1))
     moves, longest = structure.leading < structure.orders, lax.broadcast(length, structure.orders.shape)
-    shares = jnp.asarray(np.array(SHARES) * float(jnp.finfo(length.dtype).eps) ** 0.5, length.dtype)
+    shares = np.array(SHARES) * float(jnp.finfo(length.dtype).eps) ** 0.5
+    shares = jnp.asarray(shares[shares < LONGEST], length.dtype)
     inertia = jnp.where(moves[storage.places(len(moves))[1]], mass, 0)
 
     def running(carry: tuple[Array, Lag]) -> Bool[Array, ""]:
-        return ~carry[1].serves & (carry[0] < len(SHARES))
+        return ~carry[1].serves & (carry[0] < len(shares))
 
     def attempt(carry: tuple[Array, Lag]) -> tuple[Array, Lag]:
         k = carry[0]
         lag = jnp.where(moves, shares[k] * _time_constants(storage, inertia, force, longest, k > 0), 0)
         matrix = with_lag(storage, structure, matrices, lag)
         verdict = judge(storage, matrix, lag)
-        converges = _converges(storage, structure, Square(matrices, matrix, verdict.factors), lag)
-        new = Lag(lag, ~verdict.singular & ((k == 0) | converges))
-        return select(running(carry), (k + 1, new), carry)
+        converges, impulsive = _tested(storage, structure, Square(matrices, matrix, verdict.factors), lag)
+        new = Lag(lag, ~verdict.singular & ((k == 0) | (converges & ~impulsive)))
+        return select(running(carry), (jnp.where((k > 0) & impulsive, len(shares), k + 1), new), carry)
 
     start = vary((jnp.int32(0), Lag(jnp.zeros_like(longest), jnp.array(False))), varying_axes(mass))
     return while_any(running, attempt, start)[1]

@@ -34,3 +34,13 @@ settings.load_profile("seeded")
 def with_checkpoints(monkeypatch):
     """The tests' problems are tiny, so their gradients would otherwise never run the loop backwards."""
     monkeypatch.setattr("jaxmork.integration.sensitivities.CARRIED", 0)
+
+
+@pytest.fixture
+def builds(monkeypatch):
+    """A list that grows with each program that `solve` builds."""
+    from jaxmork.integration import compiled
+
+    found, original = [], compiled.assemble
+    monkeypatch.setattr(compiled, "assemble", lambda *a, **k: found.append(1) or original(*a, **k))
+    return found

@@ -55,6 +55,12 @@ def test_only_tracing_reaches_into_jax():
     assert {layer for layer in LAYERS if any(map(reaches, sources(layer)))} == {"tracing"}
 
 
+def test_nothing_uses_the_private_modules_of_jax():
+    paths = list((ROOT / "jaxmork").rglob("*.py"))
+    texts = ("\n".join([path.read_text(encoding="utf-8"), *imports(path)]) for path in paths)
+    assert paths and not [path for path, text in zip(paths, texts, strict=True) if "jax._src" in text]
+
+
 def test_the_loop_sees_a_stepper_only_through_its_protocol():
     imported = {name for path in sources("integration") for name in imports(path)}
     modules = {name.split(".")[2] for name in imported if name.startswith("jaxmork.stepping.")}

@@ -16,6 +16,7 @@ from ..tableau.arrays import positive_int
 from ..tableau.infinite import AnyMethod
 from ..tracing.modes import compiling, is_debugging, is_hunting_nans
 from ..tracing.nans import nan_where
+from ..tracing.reuse import call_reusing
 from ..tracing.static import Static
 from ..tracing.tracers import is_traced
 from .call import traced_request
@@ -183,7 +184,7 @@ def _run(request: Request, f: Any, args: PyTree) -> Solution:
         with compiling(jit=False):
             return run_request(request._replace(f=rewrapped(f, lambda g: lambda *xs: g(*xs, args))))
     with compiling():
-        return compiled_solve(request)
+        return call_reusing(compiled_solve, request)
 
 
 def _fitted(request: Request, solution: Solution, grow: bool) -> Solution:
@@ -196,7 +197,7 @@ def _fitted(request: Request, solution: Solution, grow: bool) -> Solution:
             break
         settings = settings._replace(capacity=8 * room)
         with compiling():
-            solution = compiled_solve(request._replace(settings=Static(settings)))
+            solution = call_reusing(compiled_solve, request._replace(settings=Static(settings, settings)))
     if not settings.saves_steps or (request.is_counted and not any(event.reset for event in request.events)):
         return solution
     used = int(np.isfinite(np.asarray(solution.ts)).sum())

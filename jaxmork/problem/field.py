@@ -12,9 +12,11 @@ from jax import lax
 from jaxtyping import Array, Float, PyTree
 
 from ..state.layout import Layout, Ranks, Slope
+from ..tracing.checks import checked
 from ..tracing.closures import Closure
 from ..tracing.effects import named_axes
 from ..tracing.forward_mode import by_transposition, has_tangents
+from ..tracing.high_level import low_level
 from ..tracing.hoisting import hoist
 from ..tracing.interpreter import run_with_rounding
 from ..tracing.jaxprs import (
@@ -138,10 +140,10 @@ def trace(
         closed = hoist(closed, jax.tree.leaves((t, y, others)))
     inputs, tree = jax.tree.flatten(y)
     used = used_inputs(closed.jaxpr, len(inputs) + len(others))[: len(inputs)]
-    jaxpr = with_constants_as_inputs(closed.jaxpr)
+    jaxpr = with_constants_as_inputs(low_level(closed.jaxpr))
     return TracedFunction(
         list(closed.consts),
-        jax.jit(lambda constants, *xs: run_jaxpr(jaxpr, [], *constants, *xs)),
+        jax.jit(checked(lambda constants, *xs: run_jaxpr(jaxpr, [], *constants, *xs))),
         jaxpr,
         jax.tree.structure(shapes),
         jax.tree.unflatten(tree, used),

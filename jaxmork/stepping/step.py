@@ -15,6 +15,7 @@ from ..state.layout import Layout, Ranks
 from ..state.vectors import all_finite
 from ..tableau.infinite import AnyMethod
 from ..tracing.modes import compiling
+from ..tracing.reuse import call_reusing
 from ..tracing.sharding import vary, varying_axes
 from ..tracing.static import Static, bounded_jit, thaw
 from .arguments import freeze_method, freeze_solver, freeze_state
@@ -116,4 +117,4 @@ def step(
             freeze_method(method, layout.order),
             freeze_solver(stage_solver),
         )
-        return _step((closure, Static(tracer.axes), others))
+        return call_reusing(_step, (closure, Static(tracer.axes), others))

@@ -153,7 +153,7 @@ def run_batch(closed: Any, inputs: Sequence[Value], size: int, width: int) -> li
     lanes = whole = Lanes(min(size, width), buffer_shapes(closed.jaxpr))
     rules = RULES
     if size > width:
-        whole = Lanes(size, frozenset(), largest=0)
+        whole = Lanes(size, frozenset(), largest=-1)
         rules = RULES | {"while": partial(_while, lanes), "scan": partial(_in_chunks, lanes)}
     found = whole.run(closed, [_into_lanes(whole, x, 0) for x in inputs], rules)
     return list(map(partial(_out_of_lanes, whole), found, closed.jaxpr.outvars))

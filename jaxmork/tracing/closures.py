@@ -5,17 +5,22 @@ Nothing is guessed about what the function refers to: whatever changed shows in 
 
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import compress
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PyTree
+from jax.extend.core import ClosedJaxpr
+from jaxtyping import Array, Bool, PyTree
 
 from .effects import without_refs, writes_to_inputs
-from .fingerprint import fingerprint
+from .fingerprint import Fingerprint, fingerprint
+from .high_level import low_level
 from .jaxprs import run_jaxpr, with_constants_as_inputs
+from .literals import shaping_numbers, with_numbers_as_inputs
 from .static import Static, content, fill
 from .tracers import is_traced
 from .views import View, Viewer
@@ -29,11 +34,18 @@ Zeros = Literal["sparse", "all"] | None
 _copies: OrderedDict[Hashable, Array] = OrderedDict()
 
 
+def _bits(array: np.ndarray) -> np.ndarray:
+    """Unlike numbers, these differ for 0.0 and -0.0, and are equal for two NaN."""
+    return np.ascontiguousarray(array).view(f"u{min(array.itemsize, 8)}")
+
+
 def _on_device(array: np.ndarray) -> Array:
     """NumPy arrays can change in place, so the kept copy is compared, entry by entry. Two are kept."""
-    key = (array.ctypes.data, array.shape, array.strides, array.dtype)
+    key = (array.ctypes.data, array.shape, array.strides, jax.typeof(array).dtype)
     copy = _copies.pop(key, None)
-    if copy is None or not np.array_equal(np.asarray(copy), array):
+    if copy is None or not np.array_equal(
+        _bits(np.asarray(copy)), _bits(array.astype(copy.dtype, copy=False))
+    ):
         with jax.ensure_compile_time_eval():
             # A copy that shared the array's memory would change along with it.
             copy = jax.device_put(array.copy())
@@ -43,7 +55,8 @@ def _on_device(array: np.ndarray) -> Array:
     return copy
 
 
-class _Code(NamedTuple):
+@dataclass(frozen=True)
+class _Code:
     jaxpr: Any
     """Its inputs are the constants, then the leaves of the arguments."""
     known: tuple[np.ndarray | None, ...]
@@ -51,31 +64,97 @@ class _Code(NamedTuple):
     nonzeros: tuple[np.ndarray | None, ...]
     """For each of the others, where it is not zero, if that was asked for and is worth knowing."""
     outputs: Any
+    zeros: Zeros
+    fingerprint: Fingerprint
+    outline: Static
+    """The key of all but the fingerprint's numbers and the rules."""
+    chosen: tuple[bool, ...] = ()
+    """Which of the fingerprint's numbers are passed, before the constants."""
+    with_rules: Callable[[Any], Any] | None = None
+
+    @cached_property
+    def runnable(self) -> Any:
+        """The closed jaxpr that a program is built from. A call that finds its program never needs it."""
+        jaxpr = self.with_rules(self.jaxpr) if self.with_rules else self.jaxpr
+        return without_refs(
+            with_numbers_as_inputs(jaxpr, self.chosen) if any(self.chosen) else ClosedJaxpr(jaxpr, [])
+        )
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Closure:
-    """Its leaves are the arrays that the function closed over."""
+    """Its leaves are the arrays that the function closed over.
+
+    If the function has custom rules, it equals no other until `reuse.py` has compared them.
+    """
 
     constants: list[Any]
     code: Static
 
+    def _inputs(self) -> list[Any]:
+        code: _Code = self.code.value
+        return fill([*[None] * sum(code.chosen), *code.known], self.constants)
+
     def __call__(self, *arguments: PyTree) -> PyTree:
         code: _Code = self.code.value
-        constants = fill(code.known, self.constants)
-        found = run_jaxpr(without_refs(code.jaxpr), [], *constants, *jax.tree.leaves(arguments))
+        closed = code.runnable
+        found = run_jaxpr(closed.jaxpr, closed.consts, *self._inputs(), *jax.tree.leaves(arguments))
         return jax.tree.unflatten(code.outputs, found)
 
     def on_views(self, viewer: Viewer, first: Array, views: Sequence[View]) -> list[View]:
         """The leaves of the result, for a `first` argument and views of the leaves of the others."""
-        code: _Code = self.code.value
-        return viewer.run(without_refs(code.jaxpr), [*fill(code.known, self.constants), first], views)
+        closed = self.code.value.runnable
+        return viewer.run(closed.jaxpr, [*closed.consts, *self._inputs(), first], views)
 
     def nonzeros(self, constant: Any) -> np.ndarray | None:
         """Where one of its constants is not zero, if that is known."""
-        pairs = zip(self.constants, self.code.value.nonzeros, strict=True)
+        code: _Code = self.code.value
+        pairs = zip(self.constants[sum(code.chosen) :], code.nonzeros, strict=True)
         return next((mask for x, mask in pairs if x is constant), None)
+
+    @property
+    def jaxpr(self) -> Any:
+        return self.code.value.jaxpr
+
+    @property
+    def outline(self) -> Static:
+        """Equal for functions that differ only in their `numbers` and their custom rules."""
+        return self.code.value.outline
+
+    @property
+    def numbers(self) -> tuple[np.ndarray, ...]:
+        """The numbers that are written into the function, and could be passed to it instead."""
+        return self.code.value.fingerprint.numbers
+
+    @property
+    def has_rules(self) -> bool:
+        return self.code.value.fingerprint.has_rules
+
+    def zero_numbers(self, for_speed: bool) -> Bool[np.ndarray, " numbers"]:
+        """The `numbers` that are zeros on which the index depends or, if `for_speed`, the sparsity."""
+        matter = self.code.value.zeros in (("all", "sparse") if for_speed else ("all",))
+        return np.array([matter and x == 0 for x in self.numbers], bool)
+
+    def shaping_numbers(self) -> Bool[np.ndarray, " numbers"]:
+        """The `numbers` whose very values the index or the sparsity may depend on."""
+        code, found = self.code.value, np.zeros(len(self.numbers), bool)
+        if code.zeros and len(found):
+            known = [x is not None for x in code.known]
+            found[list(shaping_numbers(code.jaxpr, known, strict=code.zeros == "all"))] = True
+        return found
+
+    def shared(self, passed: Any, rules: Hashable, with_rules: Callable[[Any], Any] | None) -> "Closure":
+        """The same function, taking the `numbers` that the mask `passed` marks as constants.
+
+        `with_rules` gives its jaxpr the custom rules that `rules` stands for.
+        """
+        chosen = (False,) * len(self.numbers) if passed is None else tuple(passed.tolist())
+        kept = (None if flag else x.tobytes() for x, flag in zip(self.numbers, chosen, strict=True))
+        code = replace(self.code.value, chosen=chosen, with_rules=with_rules)
+        return Closure(
+            [*compress(self.numbers, chosen), *self.constants], Static(code, (self.outline, rules, *kept))
+        )
 
 
 def _known(constant: Any, any_size: bool) -> np.ndarray | None:
@@ -123,10 +202,11 @@ def trace_closure(
     known = (*(_known(x, bool(zeros)) for x in closed_over), *[None] * len(numbers))
     others = [x for x, value in zip(closed_over, known, strict=False) if value is None]
     nonzeros = (*(_nonzeros(x, zeros) for x in others), *[None] * len(numbers))
-    code = _Code(with_constants_as_inputs(closed.jaxpr), known, nonzeros, jax.tree.structure(shapes))
-    key = (
-        fingerprint(code.jaxpr),
-        code.outputs,
-        *(x if x is None else content(x) for x in (*known, *nonzeros)),
+    jaxpr, outputs = with_constants_as_inputs(low_level(closed.jaxpr)), jax.tree.structure(shapes)
+    found = fingerprint(jaxpr)
+    outline = Static(
+        None, (found.key, outputs, zeros, *(x if x is None else content(x) for x in (*known, *nonzeros)))
     )
+    code = _Code(jaxpr, known, nonzeros, outputs, zeros, found, outline)
+    key = (outline, object() if found.has_rules else None, *(x.tobytes() for x in found.numbers))
     return Closure([_as_input(x) for x in (*others, *numbers)], Static(code, key)), shapes

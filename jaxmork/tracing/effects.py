@@ -1,13 +1,16 @@
 """What a traced function does besides computing its outputs."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
 from jaxtyping import PyTree
 
+from .interpreter import interpret
 from .jaxprs import equations, run_jaxpr
+from .sharding import vary
 
 
 def _has(jaxpr: Any, *kinds: str) -> list[Any]:
@@ -37,14 +40,30 @@ def writes_to_inputs(jaxpr: Any) -> bool:
     return bool(_has(jaxpr, "WriteEffect", "AccumEffect"))
 
 
-def without_refs(jaxpr: Any) -> Any:
-    """An equivalent jaxpr on plain arrays. Custom derivatives cannot hold a `jax.Ref`."""
-    if not _has(jaxpr, "InternalMutableArrayEffect", "ReadEffect"):
-        return jaxpr
-    from jax._src.state.discharge import discharge_state  # Private, so only those who use a Ref rely on it.
+def without_refs(closed: Any) -> Any:
+    """An equivalent closed jaxpr on plain arrays. Custom derivatives cannot hold a `jax.Ref`."""
+    if not _has(closed, "InternalMutableArrayEffect", "ReadEffect"):
+        return closed
+    # This is JAX's one public way to replace Refs: the implementation of `run_state` does so.
+    from jax.experimental.pallas import run_state
 
-    pure = discharge_state(ClosedJaxpr(jaxpr, [])).jaxpr
-    return pure.replace(outvars=pure.outvars[: len(jaxpr.outvars)])
+    types = [getattr(x, "inner_aval", x) for x in closed.in_avals]
+
+    def stateful(*inputs: Any) -> list[Any]:
+        def body(results: list[Any]) -> None:
+            pairs = zip(inputs, closed.in_avals, strict=True)
+            given = [jax.new_ref(x) if hasattr(aval, "inner_aval") else x for x, aval in pairs]
+            for result, x in zip(results, run_jaxpr(closed.jaxpr, closed.consts, *given), strict=True):
+                result[...] = x
+
+        return run_state(body)([vary(jnp.zeros(x.shape, x.dtype), x.mat.varying) for x in closed.out_avals])
+
+    def rule(equation: Any, given: list[Any], run: Callable[[Sequence[Any]], list[Any]]) -> list[Any]:
+        is_stateful = equation.primitive.name == "run_state"
+        return equation.primitive.impl(*given, **equation.params) if is_stateful else run(given)
+
+    outer = jax.make_jaxpr(stateful)(*types)
+    return jax.make_jaxpr(lambda *xs: interpret(outer.jaxpr, [*outer.consts, *xs], lambda x: x, rule))(*types)
 
 
 def _silenced(value: Any) -> Any:

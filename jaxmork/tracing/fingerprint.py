@@ -1,26 +1,54 @@
-"""A key that is equal for two jaxprs only if they compute the same values and derivatives."""
+"""A key that is equal for two jaxprs only if they compute the same values.
+
+Two things are set aside, for `reuse.py` to compare: the real numbers that could become arguments, and the
+Python rules of custom derivatives.
+"""
 
 import dataclasses
+import os
 from collections.abc import Hashable
 from functools import partial
 from types import FunctionType, MethodType
-from typing import Any
+from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
-import equinox as eqx
 import jax
+import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
-from jaxtyping import Array
+from jax.extend.linear_util import WrappedFun
 
-from .interpreter import run_equation
-from .jaxprs import CUSTOM_DERIVATIVES
+from .jaxprs import HIGH_LEVEL, RULE_PARAMETERS
 from .static import content, identity
+from .tracers import is_traced
 
-RULES_DEEP = 3
-"""A custom derivative's rule may call further functions with rules. This many levels are compared."""
+BODIES = {
+    "jit": ("jaxpr",),
+    "cond": ("branches",),
+    "scan": ("jaxpr",),
+    "while": ("cond_jaxpr", "body_jaxpr"),
+    "checkpoint": ("jaxpr",),
+    "remat2": ("jaxpr",),
+}
+"""The parameters that hold jaxprs whose numbers can become arguments."""
 
-_known: WeakKeyDictionary[Any, Hashable] = WeakKeyDictionary()
-"""JAX hands out the same jaxpr for each call of a jitted function, so its key is kept."""
+_JAX = os.path.dirname(jax.__file__) + os.sep
+
+
+class Fingerprint(NamedTuple):
+    key: Hashable
+    """All but the `numbers` and the rules."""
+    numbers: tuple[np.ndarray, ...]
+    """Those of the constants; then of each equation's operands and bodies; then of the outputs."""
+    has_rules: bool
+
+    @property
+    def exact(self) -> Hashable:
+        """The key with the numbers."""
+        return self.key, *(x.tobytes() for x in self.numbers)
+
+
+_known: WeakKeyDictionary[Any, Fingerprint] = WeakKeyDictionary()
+"""JAX hands out the same jaxpr for each call of a jitted function, so its fingerprint is kept."""
 
 
 class _Same:
@@ -36,94 +64,128 @@ class _Same:
         return isinstance(other, _Same) and self.value is other.value
 
 
-def _callback(function: FunctionType) -> Hashable:
-    """The program calls it when it runs, so it must be the same code on the very same variables.
-
-    JAX wraps each callback anew, in closures that it never changes. Those are looked into.
-    """
-    cells = function.__closure__ or ()
-    if function.__globals__.get("__name__", "").startswith("jax."):
-        return function.__code__, _parameter([cell.cell_contents for cell in cells], ())
-    defaults = [*(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).values()]
-    return function.__code__, *map(_Same, (function.__globals__, *cells, *defaults))
-
-
-def _parameter(value: Any, rules: tuple[Hashable, ...]) -> Any:
-    if value is None or isinstance(value, int | str):
-        return value
-    if isinstance(value, tuple | list):
-        return tuple(_parameter(part, rules) for part in value)
-    if isinstance(value, dict):
-        return _parameter(list(value.items()), rules)
-    if isinstance(value, Jaxpr | ClosedJaxpr):
-        return _inner(value, rules)
+def _user_callback(value: Any) -> Hashable:
+    """The program calls a callback when it runs, so it must be the same code on the very same variables."""
     if isinstance(value, FunctionType):
-        return _callback(value)
+        defaults = [*(value.__defaults__ or ()), *(value.__kwdefaults__ or {}).values()]
+        return value.__code__, *map(_Same, (value.__globals__, *(value.__closure__ or ()), *defaults))
     if isinstance(value, MethodType):
         return value.__func__, _Same(value.__self__)
     if isinstance(value, partial):
-        return (
-            _parameter(value.func, rules),
-            tuple(value.keywords),
-            *map(_Same, (*value.args, *value.keywords.values())),
-        )
+        given = map(_Same, (*value.args, *value.keywords.values()))
+        return _opaque(value.func, True), tuple(value.keywords), *given
+    by_value = type(value).__hash__ is not None and type(value).__eq__ is not object.__eq__
+    return identity(value) if by_value else _Same(value)
+
+
+def _opaque(value: Any, is_callback: bool) -> Any:
+    """The key of a parameter in which no rule can be replaced.
+
+    A function that is not a callback may be traced later, to anything, so it equals nothing.
+    """
+    if isinstance(value, tuple | list):
+        return tuple(_opaque(part, is_callback) for part in value)
+    if isinstance(value, dict):
+        return _opaque(list(value.items()), is_callback)
+    if isinstance(value, Jaxpr | ClosedJaxpr):
+        found = fingerprint(value)
+        return object() if found.has_rules else found.exact
+    if isinstance(value, FunctionType) and value.__code__.co_filename.startswith(_JAX):
+        # JAX wraps each function anew, in closures that it never changes.
+        return value.__code__, _opaque([cell.cell_contents for cell in value.__closure__ or ()], is_callback)
     if dataclasses.is_dataclass(value) and hasattr(value, "callback_func"):
-        return type(value), _parameter([getattr(value, f.name) for f in dataclasses.fields(value)], rules)
-    return _Same(value) if callable(value) and type(value).__hash__ is None else identity(value)
+        return type(value), _opaque([getattr(value, f.name) for f in dataclasses.fields(value)], is_callback)
+    if isinstance(value, WrappedFun) or (callable(value) and not isinstance(value, type | jax.sharding.Mesh)):
+        return _user_callback(value) if is_callback else object()
+    return identity(value)
 
 
-def _inner(jaxpr: Any, rules: tuple[Hashable, ...]) -> Hashable:
-    if (key := _known.get(jaxpr)) is None:
-        constants = map(identity, getattr(jaxpr, "consts", ()))
-        key = (fingerprint(getattr(jaxpr, "jaxpr", jaxpr), rules), *constants)
-        if not rules:
-            _known[jaxpr] = key
-    return key
+def bodies(equation: Any) -> tuple[str, ...]:
+    """The names of the parameters that hold jaxprs whose numbers can become arguments."""
+    name, params = equation.primitive.name, equation.params
+    if name == "jit" and (params["jaxpr"].jaxpr.debug_info.func_filename or "").startswith(_JAX):
+        return ()
+    return () if params.get("branches_platforms") else BODIES.get(name, ())
 
 
-def _pullback(equation: Any) -> Any:
-    """The closed jaxpr of a custom derivative's outputs, and of their pullback."""
-    debug_info = equation.params["call_jaxpr"].jaxpr.debug_info
-
-    def pull(*inputs: Array) -> Any:
-        outputs, pullback = eqx.filter_vjp(lambda xs: run_equation(equation, xs, debug_info), inputs)
-        return pullback(eqx.filter(outputs, eqx.is_inexact_array))
-
-    return jax.make_jaxpr(pull)(*(atom.aval for atom in equation.invars))
+def is_free(value: Any, aval: Any) -> bool:
+    """Whether a literal or a constant is one known number, real or complex, that could be an argument."""
+    is_inexact = getattr(getattr(aval, "dtype", None), "kind", "") in ("f", "c")
+    return is_inexact and not aval.shape and aval.sharding.mesh.empty and not is_traced(value)
 
 
-def _rule(equation: Any, rules: tuple[Hashable, ...]) -> Hashable:
-    """What a custom derivative traces to. The rule itself is a new object in each trace."""
-    try:
-        if "jvp_jaxpr_fun" in equation.params:
-            count = len(equation.invars) - equation.params["num_consts"]
-            jaxpr, constants, zeros = equation.params["jvp_jaxpr_fun"].call_wrapped(*[False] * count)
-            return fingerprint(jaxpr, rules), tuple(zeros), *map(identity, constants)
-        return _inner(_pullback(equation), rules)
-    except Exception as error:
-        # A rule may refuse to be traced. That matters only to a solve that needs it, which then says so.
-        return type(error).__name__
+def is_free_operand(equation: Any, index: int) -> bool:
+    """`is_free` for an operand. An exponent is not, since it tells whether a slope can be infinite.
+
+    An integer is, if a function such as `jnp.where` only makes a float of it.
+    """
+    atom, name = equation.invars[index], equation.primitive.name
+    if not isinstance(atom, Literal) or (name == "pow" and index == 1):
+        return False
+    if name != "jit" or getattr(atom.aval.dtype, "kind", "") != "i" or atom.aval.shape:
+        return is_free(atom.val, atom.aval)
+    inner = equation.params["jaxpr"].jaxpr
+    users = [e for e in inner.eqns if any(x is inner.invars[index] for x in e.invars)]
+    casts = (e.primitive.name == "convert_element_type" and is_free(0, e.outvars[0].aval) for e in users)
+    return bool(users) and all(casts) and not any(x is inner.invars[index] for x in inner.outvars)
 
 
-def _parameters(equation: Any, rules: tuple[Hashable, ...]) -> Hashable:
-    if equation.primitive.name not in CUSTOM_DERIVATIVES:
-        return tuple((name, _parameter(value, rules)) for name, value in equation.params.items())
-    function = equation.params["call_jaxpr"]
-    key = (function.jaxpr.debug_info.func_src_info, _inner(function, rules))
-    # Most rules call their own function.
-    return key if key in rules or len(rules) == RULES_DEEP else (key, _rule(equation, (*rules, key)))
+class _Reader:
+    """Goes through one jaxpr, and collects what its key leaves out."""
+
+    def __init__(self) -> None:
+        self.numbers: list[np.ndarray] = []
+        self.has_rules = False
+
+    def value(self, value: Any, aval: Any, free: bool) -> Hashable:
+        if not free:
+            return aval, object() if is_traced(value) or isinstance(value, jax.Ref) else content(value)
+        self.numbers.append(np.array(value, aval.dtype))
+        return aval
+
+    def parameter(self, value: Any, is_body: bool, is_callback: bool) -> Any:
+        if value is None or isinstance(value, int | str):
+            return value
+        if isinstance(value, tuple):
+            return tuple(self.parameter(part, is_body, is_callback) for part in value)
+        if not isinstance(value, Jaxpr | ClosedJaxpr):
+            return _opaque(value, is_callback)
+        if (found := _known.get(value)) is None:
+            found = _known[value] = fingerprint(value)
+        self.has_rules |= found.has_rules
+        self.numbers += found.numbers * is_body
+        return found.key if is_body else found.exact
+
+    def parameters(self, equation: Any) -> Hashable:
+        name, own = equation.primitive.name, bodies(equation)
+        if name == HIGH_LEVEL:
+            return object()
+        rules = RULE_PARAMETERS.get(name, ())
+        self.has_rules |= bool(rules)
+        # A checkpoint's policy changes no value.
+        return tuple(
+            (key, self.parameter(equation.params[key], key in own, "callback" in name or key == "policy"))
+            for key in (*own, *(key for key in equation.params if key not in own and key not in rules))
+        )
 
 
-def fingerprint(jaxpr: Any, rules: tuple[Hashable, ...] = ()) -> Hashable:
-    """The jaxpr's structure, literals and parameters. `rules` are the custom derivatives it belongs to."""
+def fingerprint(closed: Any) -> Fingerprint:
+    """Of an open or a closed jaxpr: its structure, literals, parameters, and the settings of each equation."""
+    jaxpr, reader = getattr(closed, "jaxpr", closed), _Reader()
     inputs = [*jaxpr.constvars, *jaxpr.invars]
-    numbers: dict[Any, Hashable] = {variable: i for i, variable in enumerate(inputs)}
+    names: dict[Any, Hashable] = {variable: i for i, variable in enumerate(inputs)}
 
-    def atom(x: Any) -> Hashable:
-        return (x.aval, content(x.val)) if isinstance(x, Literal) else numbers[x]
+    def atom(x: Any, free: bool) -> Hashable:
+        return reader.value(x.val, x.aval, free) if isinstance(x, Literal) else names[x]
 
-    parts: list[Hashable] = [tuple(variable.aval for variable in inputs)]
+    constants = zip(getattr(closed, "consts", ()), inputs, strict=False)
+    parts: list[Hashable] = [
+        tuple(variable.aval for variable in inputs),
+        tuple(reader.value(x, v.aval, is_free(x, v.aval)) for x, v in constants),
+    ]
     for equation in jaxpr.eqns:
-        parts.append((equation.primitive, _parameters(equation, rules), *map(atom, equation.invars)))
-        numbers |= {variable: (len(parts), i) for i, variable in enumerate(equation.outvars)}
-    return (*parts, tuple(map(atom, jaxpr.outvars)))
+        operands = [atom(x, is_free_operand(equation, i)) for i, x in enumerate(equation.invars)]
+        parts.append((equation.primitive, equation.ctx, reader.parameters(equation), *operands))
+        names |= {variable: (len(parts), i) for i, variable in enumerate(equation.outvars)}
+    outputs = tuple(atom(x, isinstance(x, Literal) and is_free(x.val, x.aval)) for x in jaxpr.outvars)
+    return Fingerprint((*parts, outputs), tuple(reader.numbers), reader.has_rules)

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr, Literal
+from jax.extend.core import Jaxpr, Literal, Var
 from jaxtyping import Array, Float
 
 from .jaxprs import run_jaxpr
@@ -23,6 +23,11 @@ def run_equation(equation: Any, values: Sequence[Any], debug_info: Any) -> list[
         [], list(given), equation.outvars, [equation], equation.effects, debug_info.with_unknown_names()
     )
     return run_jaxpr(alone, [], *given.values())
+
+
+def run_on(equation: Any, values: Sequence[Any], debug_info: Any) -> list[Array]:
+    """`run_equation`, where the values also replace the equation's literals."""
+    return run_equation(equation.replace(invars=[Var(x.aval) for x in equation.invars]), values, debug_info)
 
 
 def interpret(

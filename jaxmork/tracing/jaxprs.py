@@ -1,18 +1,28 @@
 """Reading and running jaxprs."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Container, Iterator, Sequence
 from itertools import chain
 from math import prod
 from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Jaxpr, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Jaxpr, jaxprs_in_params
 from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import Array
 
 CUSTOM_DERIVATIVES = ("custom_jvp_call", "custom_vjp_call")
-OPAQUE = ("pure_callback", "io_callback", "ffi_call", "while", *CUSTOM_DERIVATIVES)
+RULE_PARAMETERS = {
+    "custom_jvp_call": ("jvp_jaxpr_fun",),
+    "custom_vjp_call": ("fwd_jaxpr_thunk", "bwd", "out_trees"),
+    "custom_vmap_call": ("rule",),
+}
+"""The parameters that hold Python rules, which JAX traces only when it needs them."""
+HIGH_LEVEL = "call_hi_primitive"
+"""It may stand for anything. `high_level.py` replaces those of its forms that are known."""
+NO_TANGENTS = ("custom_vjp_call", "pure_callback", "io_callback", "ffi_call", HIGH_LEVEL)
+"""Operations that `jax.jvp` may refuse."""
+OPAQUE = (*NO_TANGENTS, "while", "custom_jvp_call")
 """Operations that may have no derivative in one of the modes."""
 PRODUCTS = ("dot_general", "conv_general_dilated")
 REARRANGEMENTS = (
@@ -59,11 +69,7 @@ def has_large_products(jaxpr: Any) -> bool:
 
 def has_forward_derivative(jaxpr: Any) -> bool:
     """False if the jaxpr holds an operation that `jax.jvp` may refuse."""
-    return all(
-        equation.primitive.name not in ("custom_vjp_call", "pure_callback", "io_callback", "ffi_call")
-        and all(map(has_forward_derivative, jaxprs_in_params(equation.params)))
-        for equation in jaxpr.eqns
-    )
+    return primitives(jaxpr).isdisjoint(NO_TANGENTS)
 
 
 def has_both_derivatives(jaxpr: Any) -> bool:
@@ -117,6 +123,32 @@ def primitives(jaxpr: Any) -> set[str]:
     """The names of all its primitives, those that hold other jaxprs included."""
     inner = (primitives(part) for equation in jaxpr.eqns for part in jaxprs_in_params(equation.params))
     return {equation.primitive.name for equation in jaxpr.eqns}.union(*inner)
+
+
+def rewritten(value: Any, change: Callable[[Any], Any], names: Container[str]) -> Any:
+    """A jaxpr or a tuple of them, with `change` applied to each equation of these names, at any depth."""
+    if isinstance(value, tuple):
+        parts = [rewritten(part, change, names) for part in value]
+        if all(new is old for new, old in zip(parts, value, strict=True)):
+            return value
+        return type(value)(*parts) if hasattr(value, "_fields") else tuple(parts)
+    if not isinstance(value, Jaxpr | ClosedJaxpr):
+        return value
+    if not isinstance(value, Jaxpr):
+        inner = rewritten(value.jaxpr, change, names)
+        return value if inner is value.jaxpr else ClosedJaxpr(inner, value.consts)
+    found = []
+    for equation in value.eqns:
+        params = {name: rewritten(part, change, names) for name, part in equation.params.items()}
+        if any(params[name] is not part for name, part in equation.params.items()):
+            equation = equation.replace(params=params)
+        found.append(change(equation) if equation.primitive.name in names else equation)
+    if all(new is old for new, old in zip(found, value.eqns, strict=True)):
+        return value
+    is_high = value.is_high and any(
+        e.primitive.name == HIGH_LEVEL or any(x.is_high for x in jaxprs_in_params(e.params)) for e in found
+    )
+    return value.replace(eqns=found, is_high=is_high)
 
 
 def with_constants_as_inputs(jaxpr: Any) -> Any:

@@ -1,7 +1,8 @@
 """Pass any tree through `jit`: arrays are traced, and the rest is compiled in."""
 
 from collections.abc import Callable, Hashable, Iterable
-from functools import lru_cache, wraps
+from enum import Enum
+from functools import cached_property, lru_cache, wraps
 from typing import Any
 
 import equinox as eqx
@@ -13,6 +14,8 @@ from .tracers import is_traced
 
 PROGRAMS = 64
 """How many compiled programs each entry point keeps. One takes a few megabytes."""
+IMMUTABLE = ("builtins", "jax", "jaxlib", "jaxmork", "numpy")
+"""The packages whose hashable objects do not change."""
 
 
 def content(array: Any) -> Hashable:
@@ -23,15 +26,23 @@ def content(array: Any) -> Hashable:
     return array.shape, array.dtype, array.tobytes()
 
 
-def identity(value: Any) -> Any:
-    """Equal for values that no program could tell apart. If that cannot be known, it equals nothing."""
-    if eqx.is_array(value):
-        return object() if is_traced(value) else content(value)
+def identity(value: Any, depth: int = 8) -> Any:
+    """Equal for values that no program could tell apart. If that cannot be known, it equals nothing.
+
+    Python's own equality does not do: `0.0 == -0.0`, and an object still equals itself after it has changed.
+    """
+    if eqx.is_array(value) or isinstance(value, float | complex):
+        return object() if is_traced(value) else (isinstance(value, float | complex), content(value))
+    if depth and isinstance(value, tuple | list | dict):
+        parts = value.items() if isinstance(value, dict) else value
+        return type(value), *(identity(part, depth - 1) for part in parts)
     try:
         hash(value)
     except TypeError:
         return object()
-    return type(value), value
+    if isinstance(value, Enum | type) or type(value).__module__.partition(".")[0] in IMMUTABLE:
+        return object() if isinstance(value, tuple) else (type(value), value)
+    return (type(value), value, identity(object.__getstate__(value), depth - 1)) if depth else object()
 
 
 class Static:
@@ -43,8 +54,12 @@ class Static:
             key = (tree, *map(identity, leaves))
         self.value, self.key = value, key
 
-    def __hash__(self) -> int:
+    @cached_property
+    def _hash(self) -> int:
         return hash(self.key)
+
+    def __hash__(self) -> int:
+        return self._hash
 
     def __eq__(self, other: object) -> bool:
         return self is other or (isinstance(other, Static) and self.key == other.key)

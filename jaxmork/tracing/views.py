@@ -16,6 +16,7 @@ from jax import lax
 from jaxtyping import Array, Int
 
 from .interpreter import interpret
+from .jaxprs import NO_TANGENTS
 from .moves import MOVES, applies_function, move_numbers
 from .tracers import is_traced
 
@@ -154,7 +155,9 @@ class Viewer:
         @cache
         def known() -> Sequence[Any]:
             atoms = (*equation.invars, *equation.outvars)
-            if equation.effects or not all(map(_is_index, atoms)) or any(x.known() is None for x in inputs):
+            # A callback may give something else when the program runs.
+            is_fixed = not equation.effects and equation.primitive.name not in NO_TANGENTS
+            if not is_fixed or not all(map(_is_index, atoms)) or any(x.known() is None for x in inputs):
                 return [None] * len(equation.outvars)
             with jax.core.eval_context():
                 return list(map(np.asarray, run([x.known() for x in inputs])))

@@ -6,7 +6,7 @@ import jax
 from jax.extend.core import jaxprs_in_params
 
 from .chunks import REFILLS
-from .jaxprs import PRODUCTS, equations
+from .jaxprs import HIGH_LEVEL, PRODUCTS, equations, primitives
 from .lanes import LARGEST
 from .last_axis import is_short_product
 
@@ -53,7 +53,8 @@ def _fills_vectors(x: Any) -> bool:
 
 def lane_count(jaxpr: Any, size: int) -> int | None:
     """For a batch of `size` members. `None` if it is best left to `vmap`."""
-    if size < FEWEST:
+    # A `custom_vmap` rule must see the batch as the user made it, and an unknown primitive may hold one.
+    if size < FEWEST or primitives(jaxpr) & {"custom_vmap_call", HIGH_LEVEL}:
         return None
     repeated = [e for loop in loops(jaxpr) for part in jaxprs_in_params(loop.params) for e in equations(part)]
     # Multiplications tell the arrays that are worked on from those that are only stored.

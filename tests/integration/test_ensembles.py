@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from jax import lax
 from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
@@ -66,6 +68,49 @@ def test_failures_stay_with_their_members():
     fine = starts < 1
     np.testing.assert_array_equal(sol.success, fine)
     close(sol.y[fine], (starts / (1 - starts))[fine], 1e-5)
+
+
+def test_empty_arrays_in_args_and_in_what_is_saved():
+    def saved(rate, nothing):
+        options = {"method": jm.methods.MORK4(), "steps": 50, "ts": [1.0], "save": lambda t, y, a: (y, a[1])}
+        return jm.solve(lambda t, y, a: a[1].sum() - a[0] * y, (0, 1), 1.0, (rate, nothing), **options).ys
+
+    ends, nothing = jax.vmap(saved)(RATES, np.zeros((SIZE, 0)))
+    close(ends[:, 0], np.exp(-RATES), 1e-6)
+    assert nothing.shape == (SIZE, 1, 0)
+
+
+@pytest.mark.slow
+def test_a_batching_rule_sees_the_whole_batch():
+    rate = jax.custom_batching.custom_vmap(lambda k: k)
+    rate.def_vmap(lambda size, batched, k: (k - k.mean(), True))
+    ends = jax.vmap(lambda k: jm.solve(lambda t, y, k: rate(k), (0, 1), 0.0, k, **OPTIONS).y)(RATES)
+    close(ends, RATES - RATES.mean(), 1e-12)
+
+
+def rectified(rate, start, nothing):
+    def f(t, y, rate):
+        return jax.nn.softplus(nothing.sum() + t) - rate * y
+
+    sol = jm.solve(
+        f, (0, 1), start, rate, **OPTIONS | {"method": jm.methods.Heun(), "rtol": 1e-4, "atol": 1e-4}
+    )
+    return sol.y, sol.stats["num_steps"]
+
+
+IN_LANES = jax.jit(jax.vmap(jax.value_and_grad(rectified, (0, 1), has_aux=True)))
+IN_A_LOOP = jax.jit(
+    lambda *xs: lax.map(lambda x: jax.value_and_grad(rectified, (0, 1), has_aux=True)(*x), xs)
+)
+
+
+@given(st.integers(0, 2**32), st.sampled_from([0.0, 1.0, 30.0]))
+def test_lanes_give_the_values_and_gradients_of_a_loop(seed, spread):
+    rates, starts = 1 + spread * np.random.default_rng(seed).random((2, SIZE))
+    inputs = rates, starts, np.zeros((SIZE, 0))
+    found = IN_LANES(*inputs)
+    close(found, IN_A_LOOP(*inputs), 1e-10)
+    close(found[1][1], np.exp(-rates), 1e-3)
 
 
 def test_gradients_match_the_closed_form():

@@ -99,6 +99,47 @@ def test_checkify_under_grad():
     close(gradient, -np.exp(-1), 1e-7)
 
 
+def looked_up(reach, **options):
+    """`f` reads past the end of its table if `reach` is 3 or more."""
+    return end(lambda t, y, reach: jnp.arange(3.0)[(reach * t).astype(int)] - y, args=reach, **options)
+
+
+def checked(function, errors):
+    compiled = jax.jit(checkify.checkify(function, errors))
+    return lambda x: compiled(x)[0].get()
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda reach: looked_up(reach, method=jm.methods.Heun(), rtol=1e-3),
+        slow(lambda reach: looked_up(reach, steps=5)),
+        slow(lambda reach: looked_up(reach, events=CROSSING, ts=np.linspace(0, 1, 40))),
+        slow(jax.grad(looked_up)),
+    ],
+)
+def test_checkify_sees_an_index_out_of_bounds_in_f(function):
+    error = checked(function, checkify.index_checks)
+    assert error(2.0) is None and "out-of-bounds" in error(9.0)
+
+
+@pytest.mark.slow
+def test_checkify_sees_each_member_but_not_the_loop_itself():
+    error = checked(jax.vmap(looked_up), checkify.all_checks)
+    assert error(np.array([1.0, 2.0])) is None and "out-of-bounds" in error(np.array([1.0, 9.0]))
+
+
+@pytest.mark.slow
+def test_a_ref_in_a_loop_in_f():
+    def f(t, y, k):
+        total = jax.new_ref(jnp.zeros(2))
+        lax.fori_loop(0, 2, lambda i, _: jax.ref.addupdate(total, i, k * y), None)
+        return -total[...].sum()
+
+    found = jax.vmap(jax.value_and_grad(lambda k: end(f, args=k)))(np.array([0.5, 1.0]))
+    close(found, (np.exp([-1, -2]), -2 * np.exp([-1, -2])), 1e-7)
+
+
 def test_refs_inside_f_and_outside():
     rate = jax.new_ref(jnp.array(1.0))
 

@@ -9,9 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.extend.core import Primitive
+from jax.interpreters import mlir
 
 import jaxmork as jm
-from jaxmork.integration import compiled
 from jaxmork.tracing import static
 from tests.support import close
 
@@ -21,14 +22,6 @@ EULER = {"method": jm.methods.Euler(), "steps": 1}
 def slope(f, args=None, y0=0.0):
     """One Euler step of size 1 from 0 is the value of f."""
     return jm.solve(f, (0, 1), y0, args, **EULER).y
-
-
-@pytest.fixture
-def builds(monkeypatch):
-    """A list that grows with each program that is built."""
-    found, original = [], compiled.assemble
-    monkeypatch.setattr(compiled, "assemble", lambda *a, **k: found.append(1) or original(*a, **k))
-    return found
 
 
 class Settings:
@@ -100,6 +93,47 @@ def test_two_rules_for_one_function(kind):
         return jax.grad(lambda k: slope(lambda t, y, k: same(k), k))(1.0)
 
     assert (gradient(2.0), gradient(3.0)) == (2, 3)
+
+
+def test_a_setting_inside_f():
+    def draw(partitionable):
+        with jax.threefry_partitionable(partitionable):
+            return jax.random.bits(jax.random.key(0), (4,), "uint32")[1].astype(float)
+
+    found = [slope(lambda t, y, _, flag=flag: draw(flag)) for flag in (True, False)]
+    assert found == [draw(True), draw(False)] and found[0] != found[1]
+
+
+def test_a_large_array_whose_zero_changes_sign():
+    table = np.zeros(2**18)
+
+    def f(t, y, _):
+        return jnp.copysign(1.0, jnp.asarray(table)[t.astype(int)])
+
+    assert slope(f) == 1
+    table[0] = -0.0
+    assert slope(f) == -1
+
+
+def test_values_that_python_calls_equal_have_other_identities():
+    settings = Settings()
+    before = static.identity(settings)
+    assert static.identity(settings) == before
+    settings.terms.append(2.0)
+    assert static.identity(settings) != before
+    for a, b in ((0.0, -0.0), ((0.0,), (-0.0,)), ((1,), (True,)), (Unhashable(1.0), Unhashable(1.0))):
+        assert a == b and static.identity(a) != static.identity(b)
+
+
+def test_a_function_that_a_primitive_may_trace_later_equals_nothing():
+    primitive, scale = Primitive("later"), [1.0]
+    primitive.def_abstract_eval(lambda x, rule: x)
+    mlir.register_lowering(primitive, mlir.lower_fun(lambda x, rule: rule(x), multiple_results=False))
+
+    def f(t, y, _):
+        return primitive.bind(t + 1, rule=lambda x: scale[0] * x)
+
+    assert [slope(f) for scale[0] in (1.0, 5.0)] == [1, 5]
 
 
 def test_each_call_runs_its_own_callback(builds):

@@ -31,6 +31,9 @@ BODIES = {
 }
 """The parameters that hold jaxprs whose numbers can become arguments."""
 
+PLAIN = ("Frexp", "Ldexp")
+"""JAX's high-level operations that have no parameters. Any other that is left in a jaxpr equals nothing."""
+
 _JAX = os.path.dirname(jax.__file__) + os.sep
 
 
@@ -158,8 +161,10 @@ class _Reader:
 
     def parameters(self, equation: Any) -> Hashable:
         name, own = equation.primitive.name, bodies(equation)
-        if name == HIGH_LEVEL:
-            return object()
+        if name.startswith(HIGH_LEVEL):
+            kind = type(equation.params["_prim"])
+            is_plain = name == HIGH_LEVEL and kind.__module__.startswith("jax.") and kind.__name__ in PLAIN
+            return kind if is_plain else object()
         rules = RULE_PARAMETERS.get(name, ())
         self.has_rules |= bool(rules)
         # A checkpoint's policy changes no value.

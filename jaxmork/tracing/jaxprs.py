@@ -1,6 +1,7 @@
 """Reading and running jaxprs."""
 
-from collections.abc import Callable, Container, Iterator, Sequence
+import operator
+from collections.abc import Callable, Container, Iterator, MutableMapping, Sequence
 from itertools import chain
 from math import prod
 from typing import Any
@@ -125,30 +126,47 @@ def primitives(jaxpr: Any) -> set[str]:
     return {equation.primitive.name for equation in jaxpr.eqns}.union(*inner)
 
 
-def rewritten(value: Any, change: Callable[[Any], Any], names: Container[str]) -> Any:
-    """A jaxpr or a tuple of them, with `change` applied to each equation of these names, at any depth."""
-    if isinstance(value, tuple):
-        parts = [rewritten(part, change, names) for part in value]
-        if all(new is old for new, old in zip(parts, value, strict=True)):
+def rewritten(
+    jaxpr: Any,
+    change: Callable[[Any], Any],
+    names: Container[str],
+    known: MutableMapping[Any, Any] | None = None,
+) -> Any:
+    """The jaxpr with `change` applied to each equation of these names, at any depth, inner ones first.
+
+    `known` remembers what became of each jaxpr that changed.
+    """
+
+    def parameter(value: Any) -> Any:
+        if isinstance(value, Jaxpr | ClosedJaxpr):
+            return rewritten(value, change, names, known)
+        parts = list(map(parameter, value)) if isinstance(value, tuple) else []
+        if not parts or all(map(operator.is_, parts, value)):
             return value
         return type(value)(*parts) if hasattr(value, "_fields") else tuple(parts)
-    if not isinstance(value, Jaxpr | ClosedJaxpr):
-        return value
-    if not isinstance(value, Jaxpr):
-        inner = rewritten(value.jaxpr, change, names)
-        return value if inner is value.jaxpr else ClosedJaxpr(inner, value.consts)
-    found = []
-    for equation in value.eqns:
-        params = {name: rewritten(part, change, names) for name, part in equation.params.items()}
-        if any(params[name] is not part for name, part in equation.params.items()):
-            equation = equation.replace(params=params)
-        found.append(change(equation) if equation.primitive.name in names else equation)
-    if all(new is old for new, old in zip(found, value.eqns, strict=True)):
-        return value
-    is_high = value.is_high and any(
-        e.primitive.name == HIGH_LEVEL or any(x.is_high for x in jaxprs_in_params(e.params)) for e in found
+
+    def equation(old: Any) -> Any:
+        params = {name: parameter(value) for name, value in old.params.items()}
+        new = (
+            old
+            if all(map(operator.is_, params.values(), old.params.values()))
+            else old.replace(params=params)
+        )
+        return change(new) if new.primitive.name in names else new
+
+    if known is not None and jaxpr in known:
+        return known[jaxpr]
+    inner = getattr(jaxpr, "jaxpr", jaxpr)
+    if all(map(operator.is_, found := list(map(equation, inner.eqns)), inner.eqns)):
+        return jaxpr
+    is_high = inner.is_high and any(
+        e.primitive.is_high(*(x.aval for x in e.invars), **e.params) for e in found
     )
-    return value.replace(eqns=found, is_high=is_high)
+    result = inner.replace(eqns=found, is_high=is_high)
+    result = result if inner is jaxpr else ClosedJaxpr(result, jaxpr.consts)
+    if known is not None:
+        known[jaxpr] = result
+    return result
 
 
 def with_constants_as_inputs(jaxpr: Any) -> Any:

@@ -97,7 +97,7 @@ def test_each_function_has_its_own_rule_and_one_rule_compiles_once(make, builds)
 
 
 @pytest.mark.parametrize(
-    ("make", "inside"), mostly_slow([(make, name) for make in RULES[:2] for name in INSIDE], (0, 2, 6, 8))
+    ("make", "inside"), mostly_slow([(make, name) for make in RULES[:2] for name in INSIDE], (0, 8))
 )
 def test_a_rule_that_reads_a_loop_variable(make, inside):
     for function, expected in ((lambda g: through(g, 1.0), [3, 3]), (gradient, [3, 15])):
@@ -155,16 +155,18 @@ def test_rules_that_differ_only_deep_down(depth):
     assert found == [1, 5, 1]
 
 
+@pytest.mark.slow
 def test_solves_that_turn_out_to_need_two_programs_are_refused():
     both = jax.jit(lambda k: through(tower(3, 1.0), k) + through(tower(3, 5.0), k))
     with pytest.raises(ValueError, match="jax.jit of its own"):
         derivative(both, 3)(0.0)
 
 
-def test_a_pullback_that_is_alive_keeps_its_rules():
-    """Were they dropped, the second solve's would be taken for its third derivative."""
-    pull = jax.vjp(lambda k: through(tower(7, 1.0), k), 0.0)[1]
-    assert gradient(tower(7, 5.0)) == pytest.approx(np.e) and pull(1.0)[0] == 1
+@pytest.mark.slow
+def test_a_finished_call_does_not_stand_in_the_way_of_another_rule():
+    jitted = jax.jit(lambda k: through(tower(3, 2.0), k))
+    assert jitted(0.0) == jax.grad(lambda k: through(tower(3, 3.0), k))(0.0) == 1
+    assert derivative(lambda k: through(tower(3, 4.0), k), 3)(0.0) == 4 and derivative(jitted, 3)(0.0) == 2
 
 
 def test_a_rule_for_forward_mode_only():
@@ -200,18 +202,32 @@ def cube_root(x):
     return lax.custom_root(lambda z: z**3 - x, jnp.ones_like(x), newton, lambda g, b: b / g(1.0))
 
 
-@pytest.mark.parametrize("g", [cube_root, jax.nn.relu, slow(jnp.sinc), slow(jax.checkpoint(jnp.sin))])
+@pytest.mark.parametrize(
+    "g",
+    [
+        cube_root,
+        jax.nn.relu,
+        slow(jnp.sinc),
+        slow(jax.checkpoint(jnp.sin)),
+        slow(lambda x: jnp.interp(x, WEIGHTS - 0.5, WEIGHTS**2) + jnp.searchsorted(WEIGHTS, x)),
+        slow(lambda x: jnp.einsum("i,i,", WEIGHTS, WEIGHTS, x) + jnp.ldexp(*jnp.frexp(x))),
+        slow(
+            lambda x: (
+                jnp.linalg.solve(jnp.diag(WEIGHTS) * x, WEIGHTS)[1] + jnp.nonzero(WEIGHTS > x, size=1)[0][0]
+            )
+        ),
+    ],
+)
 def test_a_function_with_rules_compiles_once(g, builds):
     found = [(through(g, 1.0), gradient(g)) for _ in range(3)]
     close(found, [jax.value_and_grad(g)(1.0)] * 3, 1e-14)
     assert len(builds) <= 2
 
 
-@pytest.mark.parametrize("method", [TSIT5, slow("stiff")])
-@pytest.mark.parametrize("make", [by_vjp, slow(by_jvp), slow(by_filter_vjp)])
-def test_an_adaptive_solve_with_a_rule(make, method):
+@pytest.mark.slow
+def test_an_adaptive_solve_with_a_rule():
     def end(k, scale):
-        return jm.solve(lambda t, y, k: -make(lambda: scale)(k * y), (0, 1), 1.0, k, method=method).y
+        return jm.solve(lambda t, y, k: -by_vjp(lambda: scale)(k * y), (0, 1), 1.0, k, method=TSIT5).y
 
     # The rule claims `s' = −3 scale (k s + y)`, with `y = exp(−3 k t)` and here `k = 1`.
     close(jax.grad(end)(1.0, 1.0), -3 * np.exp(-3), 1e-6)

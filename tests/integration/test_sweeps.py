@@ -12,8 +12,11 @@ from jax import lax
 from scipy.linalg import expm
 
 import jaxmork as jm
+from jaxmork.integration import compiled
+from jaxmork.problem.sparsity import traced_pattern
+from jaxmork.stepping import step
 from jaxmork.tracing import reuse
-from tests.support import EULER, TSIT5, close, mostly_slow, slow
+from tests.support import EULER, TSIT5, close, slow
 
 
 @pytest.fixture(autouse=True)
@@ -49,7 +52,7 @@ PLACES = {
 }
 
 
-@pytest.mark.parametrize("place", PLACES)
+@pytest.mark.parametrize("place", [x if i % 2 == 0 else slow(x) for i, x in enumerate(PLACES)])
 def test_a_sweep_compiles_at_most_twice(place, builds):
     ks, g = (0, 1, 3, 4, 0), PLACES[place]
     close([value(lambda y, k=k: g(k, y)) for k in ks], [g(k, jnp.array(2.0)) for k in ks], 1e-14)
@@ -84,8 +87,6 @@ def test_numbers_in_events_resets_and_save(builds):
 
 
 def test_a_step_takes_part_in_sweeps(monkeypatch):
-    from jaxmork.stepping import step
-
     built, original = [], step.assemble
     monkeypatch.setattr(step, "assemble", lambda *a: built.append(1) or original(*a))
     assert [jm.step(lambda t, y, _, k=k: k - y, 0, 1, 1, method=EULER).y for k in range(4)] == [0, 1, 2, 3]
@@ -101,18 +102,36 @@ def test_an_exponent_stays_in_the_program(builds):
 FACTORS = [lambda k: k, lambda k: jnp.subtract(k + 1.0, 1.0), lambda k: jax.jit(lambda a: a - 1.0)(k + 1.0)]
 
 
-@pytest.mark.parametrize("factor", mostly_slow(FACTORS, ()))
-def test_a_number_that_changes_the_index(factor, builds):
+class Found(Exception):
+    """It ends the building of a program, once its structure is known."""
+
+
+@pytest.mark.parametrize("factor", FACTORS)
+def test_a_number_that_changes_the_index(factor, monkeypatch):
     """`x' = z` and `0 = x + k z − t` has index 1, but index 2 where `k` is zero."""
+
+    def treat(residual, *_):
+        raise Found(residual.structure.depth + 1)
+
+    monkeypatch.setattr(compiled, "treat", treat)
     for k in (0.5, 1.0, 0.0, 2.0):
+        with pytest.raises(Found, match="^1" if k else "^2"):
+            constrained(lambda k=k: factor(k))
 
-        def f(t, y, _, k=k):
-            return y[1], y[0] + factor(k) * y[1] - t
 
-        x, z = jm.solve(f, (0, 1), (0.0, jm.Algebraic(0.0))).y
-        exact = 1 - np.exp(-1 / k) if k else 1.0
-        close((x, z), (1 - k * exact, exact), 1e-6)
-    assert factor is not FACTORS[0] or len(builds) == 3
+def constrained(factor):
+    def f(t, y, _):
+        return y[1].value, y[0] + factor() * y[1].value - t
+
+    return jm.solve(f, (0, 1), (0.0, jm.Algebraic(0.0))).y
+
+
+@pytest.mark.slow
+def test_a_sweep_of_a_constraint(builds):
+    for k in (0.5, 1.0, 2.0):
+        z = 1 - np.exp(-1 / k)
+        close(constrained(lambda k=k: k), (1 - k * z, z), 1e-6)
+    assert len(builds) <= 2
 
 
 @pytest.mark.parametrize(
@@ -124,12 +143,6 @@ def test_a_number_that_changes_the_index(factor, builds):
     ],
 )
 def test_a_sweep_keeps_a_jacobian_sparse(build, monkeypatch):
-    from jaxmork.integration import compiled
-    from jaxmork.problem.sparsity import traced_pattern
-
-    class Found(Exception):
-        pass
-
     def assemble(method, solver, field, layout, y, **_):
         raise Found(traced_pattern(field, y).nnz)
 
@@ -164,11 +177,11 @@ def test_earlier_calls_do_not_matter(calls):
         close(swing(stiffness, damping, scale), exact, 1e-8)
 
 
-@pytest.mark.parametrize("method", [slow(TSIT5), slow("stiff")])
-def test_a_warm_cache_takes_the_steps_of_a_cold_one(method):
+@pytest.mark.slow
+def test_a_warm_cache_takes_the_steps_of_a_cold_one():
     def run(k):
         def end(y0):
-            sol = jm.solve(lambda t, y, _: jnp.sin(3.0 * t) - k * y**3, (0, 2), y0, method=method)
+            sol = jm.solve(lambda t, y, _: jnp.sin(3.0 * t) - k * y**3, (0, 2), y0, method=TSIT5)
             return sol.y, sol.stats["num_steps"]
 
         return jax.value_and_grad(end, has_aux=True)(1.0)

@@ -1,4 +1,4 @@
-"""Let `checkify` see the user's functions inside a primitive that hides a loop, and nothing else of that loop.
+"""Let `checkify` see the user's functions inside a primitive that hides a loop, but not that loop.
 
 The loop itself divides by zero and reads past the ends of buffers on purpose.
 """

@@ -132,9 +132,9 @@ class Closure:
         return self.code.value.fingerprint.has_rules
 
     def zero_numbers(self, for_speed: bool) -> Bool[np.ndarray, " numbers"]:
-        """The `numbers` that are zeros on which the index depends or, if `for_speed`, the sparsity."""
+        """The `numbers` that are zero or infinite, if the index or, `for_speed`, the sparsity reads zeros."""
         matter = self.code.value.zeros in (("all", "sparse") if for_speed else ("all",))
-        return np.array([matter and x == 0 for x in self.numbers], bool)
+        return np.array([matter and (x == 0 or np.isinf(x)) for x in self.numbers], bool)
 
     def shaping_numbers(self) -> Bool[np.ndarray, " numbers"]:
         """The `numbers` whose very values the index or the sparsity may depend on."""

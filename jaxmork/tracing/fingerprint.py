@@ -125,8 +125,9 @@ def is_free_operand(equation: Any, index: int) -> bool:
     atom, name = equation.invars[index], equation.primitive.name
     if not isinstance(atom, Literal) or (name == "pow" and index == 1):
         return False
-    if name != "jit" or getattr(atom.aval.dtype, "kind", "") != "i" or atom.aval.shape:
-        return is_free(atom.val, atom.aval)
+    aval: Any = atom.aval
+    if name != "jit" or getattr(aval.dtype, "kind", "") != "i" or aval.shape:
+        return is_free(atom.val, aval)
     inner = equation.params["jaxpr"].jaxpr
     users = [e for e in inner.eqns if any(x is inner.invars[index] for x in e.invars)]
     casts = (e.primitive.name == "convert_element_type" and is_free(0, e.outvars[0].aval) for e in users)
@@ -175,7 +176,7 @@ class _Reader:
 
 
 def fingerprint(closed: Any) -> Fingerprint:
-    """Of an open or a closed jaxpr: its structure, literals, parameters, and the settings of each equation."""
+    """Of an open or a closed jaxpr: its structure, literals, parameters, and each equation's settings."""
     jaxpr, reader = getattr(closed, "jaxpr", closed), _Reader()
     inputs = [*jaxpr.constvars, *jaxpr.invars]
     names: dict[Any, Hashable] = {variable: i for i, variable in enumerate(inputs)}

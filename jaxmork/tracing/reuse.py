@@ -19,7 +19,7 @@ from .static import PROGRAMS, Static
 from .tracers import is_traced
 
 FEW = 64
-"""Up to this many numbers all become arguments when one changes. Of more, at first only those that changed."""
+"""Up to this many numbers all become arguments when one changes. Of more, at first only the changed ones."""
 
 STAGED_ORDER = 2
 """Code that is traced to run later may yet be differentiated. Its rules are foreseen up to this order."""

@@ -1,15 +1,15 @@
 """Trace the Python rules of custom derivatives and of `custom_vmap`, when a program needs them.
 
 A rule may call functions with rules, without end, and may depend on which inputs move. So no key can hold all
-that a function's rules might do. Instead a program's `RuleBook` keeps the trace of each rule that JAX asked for,
-and a later call may use the program only if its own rules trace to the same.
+that a function's rules might do. Instead a program's `RuleBook` keeps the trace of each rule that JAX asked
+for, and a later call may use the program only if its own rules trace to the same.
 """
 
 import gc
 from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property, partial
 from itertools import count, product
-from typing import Any, NamedTuple
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import jax
@@ -27,8 +27,8 @@ from .jaxprs import RULE_PARAMETERS, rewritten, run_jaxpr
 from .static import fill, identity
 
 Path = tuple[Any, ...]
-"""Names a trace: `(i,)` is the call's function `i`, and `(*path, j, question)` is what the rule of equation `j`
-with rules in `path` gives. A question is the kind of rule, and what JAX tells the rule about its inputs."""
+"""Names a trace. `(i,)` is the call's function `i`. `(*path, j, question)` is what the rule of the `j`-th
+equation with rules in `path` gives. A question is a method of `Rules`, and what JAX tells the rule."""
 
 
 class _Trace:
@@ -99,7 +99,7 @@ class Rules:
                 self.key((*path[:-1], ("_backward", *details, (False,) * len(equation.outvars))))
         return self._traces[path]
 
-    def key(self, path: Path) -> Hashable:
+    def key(self, path: Path) -> Any:
         """The key of a trace, or the type of the error that JAX gets when it asks for the rule."""
         try:
             return self.trace(path).key
@@ -152,7 +152,7 @@ class Rules:
 
 
 def _likely_questions(equation: Any) -> list[tuple[Any, ...]]:
-    """All inputs move. A rule that is told which ones do is also asked about each choice, if there are few."""
+    """All inputs move. A rule that is told which ones do is asked about each choice, if there are few."""
     if equation.primitive.name == "custom_vmap_call":
         return []
     inputs = equation.invars[equation.params["num_consts"] :]
@@ -177,7 +177,7 @@ class RuleBook:
         self._kept: list[Any] = []
 
     def admits(self, rules: Rules) -> bool:
-        """Whether a call's rules are those that the program has used, and those that others will ask of it."""
+        """Whether a call's rules are those that the program has used, and that its other calls may need."""
         if any(rules.key(path) != key for path, key in self._keys.items()):
             return False
         paths = rules.foreseen
@@ -205,8 +205,8 @@ class RuleBook:
                 gc.collect()
             if not self._agreed(path):
                 raise ValueError(
-                    "Two solves are being differentiated together whose functions differ only in a custom rule "
-                    "for a higher derivative, and they already share one program. Wrap each solve in a jax.jit "
+                    "Two solves are differentiated together, and already share one program, but their "
+                    "functions differ in a custom rule for a higher derivative. Wrap each solve in a jax.jit "
                     "of its own, or pass what differs as an argument of the function with the rule."
                 )
             rules = next(iter(self._callers.values()))
@@ -225,8 +225,9 @@ class RuleBook:
         return self.attach(trace.jaxpr, path), trace
 
     def _with_own_rules(self, equation: Any, place: Path) -> Any:
-        params, ask, last = equation.params, partial(self._ask, place), []
+        params, ask = equation.params, partial(self._ask, place)
         symbolic = params.get("symbolic_zeros")
+        last: list[Any] = []  # The latest forward question and its trees, which JAX asks for afterwards.
 
         def tangent(*zeros: bool) -> Any:
             jaxpr, trace = ask("_tangent", zeros)
@@ -250,6 +251,8 @@ class RuleBook:
             return trace.run(jaxpr, leaves)
 
         wrapped = {"jvp_jaxpr_fun": tangent, "fwd_jaxpr_thunk": forward, "bwd": backward}
-        own = {k: wrap_init(f, debug_info=params[k].debug_info) for k, f in wrapped.items() if k in params}
+        own: dict[str, Any] = {
+            k: wrap_init(f, debug_info=params[k].debug_info) for k, f in wrapped.items() if k in params
+        }
         own |= {k: f for k, f in (("out_trees", lambda: last[1]), ("rule", batched)) if k in params}
         return equation.replace(params=params | own)

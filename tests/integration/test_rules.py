@@ -213,7 +213,7 @@ def cube_root(x):
         slow(lambda x: jnp.einsum("i,i,", WEIGHTS, WEIGHTS, x) + jnp.ldexp(*jnp.frexp(x))),
         slow(
             lambda x: (
-                jnp.linalg.solve(jnp.diag(WEIGHTS) * x, WEIGHTS)[1] + jnp.nonzero(WEIGHTS > x, size=1)[0][0]
+                jnp.linalg.solve(jnp.diag(WEIGHTS) * x, WEIGHTS)[1] + jnp.nonzero(x < WEIGHTS, size=1)[0][0]
             )
         ),
     ],

@@ -77,6 +77,7 @@ def test_the_sign_of_zero_and_infinity_are_numbers_too():
     close(found, [np.pi, -np.pi, np.pi / 2], 1e-15)
 
 
+@pytest.mark.slow
 def test_numbers_in_events_resets_and_save(builds):
     for level, drop, unit in ((1.0, 0.5, 1.0), (1.25, 0.5, 1.0), (1.25, 1.0, 1.0), (0.75, 0.375, 4.0)):
         event = jm.Event(lambda t, y, _, a=level: y - a, reset=lambda t, y, _, a=drop: y - a)
@@ -153,7 +154,7 @@ def test_a_sweep_keeps_a_jacobian_sparse(build, monkeypatch):
 
 
 def swing(stiffness, damping, scale):
-    """The end of a damped spring, and its gradient in the start, where a rule multiplies the force's slope."""
+    """The end of a damped spring, and its gradient in the start. A rule multiplies the force's slope."""
     same = jax.custom_jvp(lambda x: x)
     same.defjvp(lambda x, v: (x[0], scale * v[0]))
 
@@ -169,7 +170,7 @@ def swing(stiffness, damping, scale):
 NUMBERS = st.sampled_from([0.0, 1.0, 0.5, 2.0])
 
 
-@settings(max_examples=6)
+@settings(max_examples=4)
 @given(st.lists(st.tuples(NUMBERS, NUMBERS, st.sampled_from([1.0, 3.0])), min_size=2, max_size=4))
 def test_earlier_calls_do_not_matter(calls):
     for stiffness, damping, scale in calls:

@@ -1,18 +1,29 @@
 """Reading and running jaxprs."""
 
-from collections.abc import Iterator, Sequence
+import operator
+from collections.abc import Callable, Container, Iterator, MutableMapping, Sequence
 from itertools import chain
 from math import prod
 from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Jaxpr, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Jaxpr, jaxprs_in_params
 from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import Array
 
 CUSTOM_DERIVATIVES = ("custom_jvp_call", "custom_vjp_call")
-OPAQUE = ("pure_callback", "io_callback", "ffi_call", "while", *CUSTOM_DERIVATIVES)
+RULE_PARAMETERS = {
+    "custom_jvp_call": ("jvp_jaxpr_fun",),
+    "custom_vjp_call": ("fwd_jaxpr_thunk", "bwd", "out_trees"),
+    "custom_vmap_call": ("rule",),
+}
+"""The parameters that hold Python rules, which JAX traces only when it needs them."""
+HIGH_LEVEL = "call_hi_primitive"
+"""It may stand for anything. `high_level.py` replaces those of its forms that are known."""
+NO_TANGENTS = ("custom_vjp_call", "pure_callback", "io_callback", "ffi_call", HIGH_LEVEL)
+"""Operations that `jax.jvp` may refuse."""
+OPAQUE = (*NO_TANGENTS, "while", "custom_jvp_call")
 """Operations that may have no derivative in one of the modes."""
 PRODUCTS = ("dot_general", "conv_general_dilated")
 REARRANGEMENTS = (
@@ -59,11 +70,7 @@ def has_large_products(jaxpr: Any) -> bool:
 
 def has_forward_derivative(jaxpr: Any) -> bool:
     """False if the jaxpr holds an operation that `jax.jvp` may refuse."""
-    return all(
-        equation.primitive.name not in ("custom_vjp_call", "pure_callback", "io_callback", "ffi_call")
-        and all(map(has_forward_derivative, jaxprs_in_params(equation.params)))
-        for equation in jaxpr.eqns
-    )
+    return primitives(jaxpr).isdisjoint(NO_TANGENTS)
 
 
 def has_both_derivatives(jaxpr: Any) -> bool:
@@ -117,6 +124,49 @@ def primitives(jaxpr: Any) -> set[str]:
     """The names of all its primitives, those that hold other jaxprs included."""
     inner = (primitives(part) for equation in jaxpr.eqns for part in jaxprs_in_params(equation.params))
     return {equation.primitive.name for equation in jaxpr.eqns}.union(*inner)
+
+
+def rewritten(
+    jaxpr: Any,
+    change: Callable[[Any], Any],
+    names: Container[str],
+    known: MutableMapping[Any, Any] | None = None,
+) -> Any:
+    """The jaxpr with `change` applied to each equation of these names, at any depth, inner ones first.
+
+    `known` remembers what became of each jaxpr that changed.
+    """
+
+    def parameter(value: Any) -> Any:
+        if isinstance(value, Jaxpr | ClosedJaxpr):
+            return rewritten(value, change, names, known)
+        parts = list(map(parameter, value)) if isinstance(value, tuple) else []
+        if not parts or all(map(operator.is_, parts, value)):
+            return value
+        return type(value)(*parts) if hasattr(value, "_fields") else tuple(parts)
+
+    def equation(old: Any) -> Any:
+        params = {name: parameter(value) for name, value in old.params.items()}
+        new = (
+            old
+            if all(map(operator.is_, params.values(), old.params.values()))
+            else old.replace(params=params)
+        )
+        return change(new) if new.primitive.name in names else new
+
+    if known is not None and jaxpr in known:
+        return known[jaxpr]
+    inner = getattr(jaxpr, "jaxpr", jaxpr)
+    if all(map(operator.is_, found := list(map(equation, inner.eqns)), inner.eqns)):
+        return jaxpr
+    is_high = inner.is_high and any(
+        e.primitive.is_high(*(x.aval for x in e.invars), **e.params) for e in found
+    )
+    result = inner.replace(eqns=found, is_high=is_high)
+    result = result if inner is jaxpr else ClosedJaxpr(result, jaxpr.consts)
+    if known is not None:
+        known[jaxpr] = result
+    return result
 
 
 def with_constants_as_inputs(jaxpr: Any) -> Any:

@@ -27,6 +27,7 @@ from ..tracing.finite import unknown_multiple
 from ..tracing.jaxprs import is_used
 from ..tracing.sharding import vary, varying_axes
 from ..tracing.switches import read_switches, run_with_levels
+from .alarms import undefined_if
 from .knots import SMOOTH, Knots
 from .time_axis import Extent, Span
 
@@ -136,10 +137,10 @@ def _detour(tie: _Tie, settler: Settler[Any] | None, first: Any, h: Array, moved
 
         def velocity(delay: Array, y: Ranks) -> Ranks:
             t = tie.sides[1] + moved + delay
-            return slopes(
-                y,
-                field(t, y) if settler is None else settler.top(settler.settle(field, t, h, y, first).first),
-            )
+            if settler is None:
+                return slopes(y, field(t, y))
+            _, lead, flaw = settler.settle(field, t, h, y, first)
+            return undefined_if(flaw.singular | flaw.unsolved, slopes(y, settler.top(lead)))
 
         own = tie._replace(rates=jnp.where(tie.flips, tie.rates, 1))
         end = jnp.where(k < count, own.delay(jnp.minimum(k, count - 1), moved), 0)

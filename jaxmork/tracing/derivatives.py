@@ -27,7 +27,9 @@ from .arrays import total
 from .batching import mapped_with
 from .effects import run_silently
 from .ensemble import as_member
+from .modes import is_debugging
 from .sharding import on_one_mesh
+from .tracers import is_traced
 
 Arrays = list[Array]
 Mask = tuple[bool, ...]
@@ -289,4 +291,7 @@ def _run_jvp(
 
 def run_differentiably(program: Program, x: PyTree) -> tuple[PyTree, PyTree]:
     """The program's differentiable outputs, and the others."""
+    if is_debugging() and not is_traced(x):
+        # Under `jax_custom_jvp3`, a function with a custom rule is traced even if `jit` is disabled.
+        return program.run(on_one_mesh(x), None)[:2]
     return _run(program, None, on_one_mesh(x))[:2]

@@ -1,4 +1,4 @@
-"""Forward derivatives of functions that offer only a pullback, or whose own are not always finite."""
+"""Forward derivatives of functions that offer only a pullback."""
 
 from collections.abc import Callable
 from itertools import compress
@@ -32,15 +32,6 @@ def _transposed(function: Function) -> Function:
 
     wrapped.defjvp(rule, symbolic_zeros=True)
     return wrapped
-
-
-@jax.custom_jvp
-def finite_tangent(x: Array) -> Array:
-    """`x`, with zero for each forward derivative that is not finite. It has no reverse mode."""
-    return x
-
-
-finite_tangent.defjvp(lambda x, v: (finite_tangent(*x), jnp.where(jnp.isfinite(v[0]), v[0], 0)))
 
 
 def has_tangents(function: Callable[..., PyTree], *inputs: PyTree) -> bool:

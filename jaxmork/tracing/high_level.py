@@ -13,7 +13,7 @@ from weakref import WeakKeyDictionary
 
 import jax
 from jax.custom_derivatives import SymbolicZero
-from jax.extend.core import ClosedJaxpr, primitives
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun, primitives
 from jax.extend.linear_util import wrap_init
 from jax.interpreters import ad
 from jaxtyping import Array
@@ -119,7 +119,7 @@ def _custom(primitive: Any, make_rules: Callable[..., dict[str, Any]], equation:
 
 def _checkpoint(equation: Any) -> Any:
     """The policy is dropped: it changes no value, and the two forms of it differ."""
-    body = _traced(_expanded(equation), [x.aval for x in equation.invars])
+    body = _traced(jaxpr_as_fun(equation.params["_prim"].jaxpr), [x.aval for x in equation.invars])
     params = {"jaxpr": with_constants_as_inputs(body.jaxpr), "prevent_cse": True, "differentiated": False}
     return (
         equation

@@ -89,7 +89,7 @@ INSIDE = {
 }
 
 
-@pytest.mark.parametrize("make", RULES)
+@pytest.mark.parametrize("make", mostly_slow(RULES, (0, 2, 3, 4)))
 def test_each_function_has_its_own_rule_and_one_rule_compiles_once(make, builds):
     assert [gradient(make(lambda s=s: s)) for s in (1.0, 5.0)] == [3, 15]
     builds.clear()
@@ -117,7 +117,7 @@ def test_the_rule_of_a_jitted_function_is_not_read_before_it_is_needed():
 
 @pytest.mark.parametrize(
     ("make", "outside"),
-    mostly_slow([(make, outside) for make in RULES[:5] for outside in (lambda f: f, jax.jit)], (0, 3, 8)),
+    mostly_slow([(make, outside) for make in RULES[:5] for outside in (lambda f: f, jax.jit)], (0, 3)),
 )
 def test_two_solves_in_one_gradient(make, outside):
     def total(ks):

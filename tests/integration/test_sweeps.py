@@ -16,7 +16,7 @@ from jaxmork.integration import compiled
 from jaxmork.problem.sparsity import traced_pattern
 from jaxmork.stepping import step
 from jaxmork.tracing import reuse
-from tests.support import EULER, TSIT5, close, slow
+from tests.support import EULER, TSIT5, close, mostly_slow
 
 
 @pytest.fixture(autouse=True)
@@ -52,7 +52,7 @@ PLACES = {
 }
 
 
-@pytest.mark.parametrize("place", [x if i % 2 == 0 else slow(x) for i, x in enumerate(PLACES)])
+@pytest.mark.parametrize("place", mostly_slow(PLACES, (0, 3, 4, 7, 9)))
 def test_a_sweep_compiles_at_most_twice(place, builds):
     ks, g = (0, 1, 3, 4, 0), PLACES[place]
     close([value(lambda y, k=k: g(k, y)) for k in ks], [g(k, jnp.array(2.0)) for k in ks], 1e-14)

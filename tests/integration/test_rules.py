@@ -89,7 +89,7 @@ INSIDE = {
 }
 
 
-@pytest.mark.parametrize("make", mostly_slow(RULES, (0, 2, 3, 4)))
+@pytest.mark.parametrize("make", mostly_slow(RULES, (0, 2, 3)))
 def test_each_function_has_its_own_rule_and_one_rule_compiles_once(make, builds):
     assert [gradient(make(lambda s=s: s)) for s in (1.0, 5.0)] == [3, 15]
     builds.clear()
@@ -107,6 +107,7 @@ def test_a_rule_that_reads_a_loop_variable(make, inside):
         assert found == expected
 
 
+@pytest.mark.slow
 def test_the_rule_of_a_jitted_function_is_not_read_before_it_is_needed():
     scale = [1.0]
     g = jax.jit(by_vjp(lambda: scale[0]))
@@ -129,6 +130,7 @@ def test_two_solves_in_one_gradient(make, outside):
     assert jax.grad(outside(total))([1.0, 1.0]) == [3, 15]
 
 
+@pytest.mark.slow
 def test_a_pullback_keeps_the_rule_of_its_own_call():
     scale, pullbacks = [0.0], []
     for scale[0] in (2.0, 7.0):
@@ -169,6 +171,7 @@ def test_a_finished_call_does_not_stand_in_the_way_of_another_rule():
     assert derivative(lambda k: through(tower(3, 4.0), k), 3)(0.0) == 4 and derivative(jitted, 3)(0.0) == 2
 
 
+@pytest.mark.slow
 def test_a_rule_for_forward_mode_only():
     def make(scale):
         g = jax.custom_jvp(lambda x: x)
@@ -178,6 +181,7 @@ def test_a_rule_for_forward_mode_only():
     assert [jax.jvp(lambda k, s=s: through(make(s), k), (1.0,), (0.5,))[1] for s in (2.0, 6.0)] == [1, 3]
 
 
+@pytest.mark.slow
 def test_an_array_in_a_rule_that_changes_in_place():
     table = np.ones(2)
     found = []

@@ -52,7 +52,7 @@ PLACES = {
 }
 
 
-@pytest.mark.parametrize("place", mostly_slow(PLACES, (0, 3, 4, 7, 9)))
+@pytest.mark.parametrize("place", mostly_slow(PLACES, (0, 7, 9)))
 def test_a_sweep_compiles_at_most_twice(place, builds):
     ks, g = (0, 1, 3, 4, 0), PLACES[place]
     close([value(lambda y, k=k: g(k, y)) for k in ks], [g(k, jnp.array(2.0)) for k in ks], 1e-14)
@@ -65,6 +65,7 @@ def test_numbers_that_change_at_different_moments(builds):
     assert found == [4 * a + 2 * b + c for a, b, c in grid] and len(builds) <= 2
 
 
+@pytest.mark.slow
 def test_of_many_numbers_at_first_only_those_that_change_are_passed(builds, monkeypatch):
     monkeypatch.setattr(reuse, "FEW", 2)
     grid = list(product((0.5, 2.0), repeat=3))
@@ -94,6 +95,7 @@ def test_a_step_takes_part_in_sweeps(monkeypatch):
     assert len(built) <= 2
 
 
+@pytest.mark.slow
 def test_an_exponent_stays_in_the_program(builds):
     """It tells whether a slope can be infinite, which decides how derivatives are taken."""
     assert [value(lambda y, k=k: 3.0 * (y + y) ** k) for k in (0.5, 1.0, 1.5)] == [6, 12, 24]

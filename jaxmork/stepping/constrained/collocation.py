@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 from ...problem.field import TracedFunction
 from ...problem.implicit import extended, zero_top
 from ...state.layout import Ranks, Slope
-from ...state.vectors import mix, unravel
+from ...state.vectors import mix, ravel, unravel
 from ...tracing.control_flow import select, while_any
 from ..implicit.estimate import filtered
 from ..implicit.iteration import Unknowns
@@ -101,6 +101,14 @@ class Polynomials(NamedTuple):
             changes.append(tuple(pair[1] for pair in own))
         return cls(nodes, interval, y, tuple(slopes), tuple(changes))
 
+    def through(self, changes: Ranks) -> "Polynomials":
+        """The polynomials whose rank 1 has these changes, the last of which are at the stages."""
+        at_stages = ravel(tuple(column[0][-len(self.nodes.nodes) :] for column in changes), leading=1)
+        h = jnp.where(self.interval.h == 0, 1, self.interval.h)
+        return self.of(
+            self.nodes, self.interval, self.y, mix(np.linalg.inv(self.nodes.weights), at_stages) / h
+        )
+
     def times(self, theta: Float[np.ndarray, " points"]) -> Float[Array, " points"]:
         return self.interval.at(jnp.asarray(theta, self.interval.h.dtype))
 
@@ -122,16 +130,24 @@ class Polynomials(NamedTuple):
         )
 
     def errors(
-        self, field: TracedFunction, systems: Shifted, gamma_h: Float[Array, ""], retry: Bool[Array, ""]
+        self,
+        field: TracedFunction,
+        systems: Shifted,
+        gamma_h: Float[Array, ""],
+        retry: Bool[Array, ""],
+        rows: Bool[Array, " d"] | None,
     ) -> Ranks:
         """From how far the polynomials miss the equation at the two checks; along a leading axis.
 
         The first is Hairer and Wanner's estimate. It is blind to an algebraic variable, which is exact at
-        both ends of any step, even one that has leapt to another branch. The second is not.
+        both ends of any step, even one that has leapt to another branch. The second is not. If `rows` is
+        given, only those equations count.
         """
         changes, slopes = self.at(self.nodes.checks)
         states, tops = self.states(changes), tuple(column[0] for column in slopes)
         residuals = jax.vmap(field)(self.times(self.nodes.checks.theta), extended(states, tops))
+        if rows is not None:
+            residuals = unravel(jnp.where(rows[None], ravel(residuals, leading=1), 0), zero_top(self.y))
         defects = tuple(
             (gamma_h * residual, *(gamma_h * (x - v) for x, v in zip(column, rates[1:], strict=False)))
             for residual, column, rates in zip(residuals, states, slopes, strict=True)

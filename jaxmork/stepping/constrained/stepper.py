@@ -56,6 +56,12 @@ def _joined(*trees: Any) -> Any:
     return jax.tree.map(lambda *xs: jnp.concatenate(xs), *trees)
 
 
+def _reading_tops(systems: Shifted, y: Ranks) -> Bool[Array, " d"]:
+    """Which equations read a top derivative."""
+    zeros = jax.tree.map(jnp.zeros_like, table_of(y, zero_top(y), 0))
+    return systems.bound(zeros | {0: zeros[0] + 1}) > 0
+
+
 class ConstrainedStepper(RadauStepper):
     """Its field is a residual on extended ranks, and its `first` is a `Lead`."""
 
@@ -124,10 +130,19 @@ class ConstrainedStepper(RadauStepper):
 
         return residual
 
+    @property
+    def _estimates_for_tangents(self) -> bool:
+        """Whether errors are estimated from consistent stages.
+
+        The stages' own errors are far larger across the constraints than along them. The estimate drops that
+        part, but in a fixed direction, so its tangent would keep some and lose an order, or end in noise.
+        """
+        return self.wary and self.settler.structure.depth > 0
+
     def _consistent(self, field: TracedFunction, step: Polynomials, first: Lead, checked: bool) -> _Course:
-        """The points that are needed: the end; all stages to interpolate; and an inner one if `checked`."""
+        """The points that are needed: the end, or all stages; and to interpolate, an inner one if `checked`."""
         theta, changes, tops, settler = self.nodes.nodes, step.changes, step.tops, self.settler
-        if self.interpolant is None:
+        if self.interpolant is None and not (checked and self._estimates_for_tangents):
             theta, (changes, tops) = theta[-1:], jax.tree.map(lambda x: x[-1:], (changes, tops))
         if not (depth := settler.structure.depth):
             return _Course(changes, tops, None)
@@ -184,7 +199,13 @@ class ConstrainedStepper(RadauStepper):
     ) -> Ranks:
         """The estimates, along a leading axis. Above index 1, only what a consistent state keeps of them."""
         gamma_h = self.splitting.eigenvalues[0].real * lax.stop_gradient(step.interval.h)
-        errors, structure = step.errors(field, systems, gamma_h, retry), self.settler.structure
+        structure, rows = self.settler.structure, None
+        if self._estimates_for_tangents:
+            step, rows = (
+                step.through(course.changes),
+                (structure.differentiations == 0) | _reading_tops(systems, step.y),
+            )
+        errors = step.errors(field, systems, gamma_h, retry, rows)
         if course.projection is None:
             return errors
         like, found = lax.stop_gradient(step.y), _last(course.projection)

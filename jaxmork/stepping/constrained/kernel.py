@@ -6,8 +6,6 @@ of `M`. The lag times a vector of the kernel must lie in the kernel again, so al
 one lag. Entries that it does not link get their own, so picofarads can stand beside farads.
 """
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -107,32 +105,31 @@ def _tested(storage: Storage, structure: Structure, square: Square, lag: Vector)
     return converges, ((small * inertia > sizes) & (impulse > 0.1 * inertia)).any()
 
 
-class Lag(NamedTuple):
-    lag: Vector
-    """Zero if the mass matrix is regular."""
-    serves: Bool[Array, ""]
-    """False if no lag does: the numbers hide an index above 1, or the equations are redundant."""
+def choose_lag(
+    storage: Storage, structure: Structure, matrices: Matrices, length: Float[Array, ""]
+) -> Vector:
+    """The lag of the first of the `SHARES` that serves. `length` is a typical length of time.
 
-
-def choose_lag(storage: Storage, structure: Structure, matrices: Matrices, length: Float[Array, ""]) -> Lag:
-    """The first of the `SHARES` that serves. `length` is a typical length of time."""
+    It is zero for a regular mass matrix. It is also zero if none serves, as when the numbers hide an index
+    above 1: the square system then stays singular, and the state is refused.
+    """
     mass, force = (leading_matrix(storage, structure, matrices, k) for k in (0, 1))
     moves, longest = structure.leading < structure.orders, lax.broadcast(length, structure.orders.shape)
     shares = np.array(SHARES) * float(jnp.finfo(length.dtype).eps) ** 0.5
     shares = jnp.asarray(shares[shares < LONGEST], length.dtype)
     inertia = jnp.where(moves[storage.places(len(moves))[1]], mass, 0)
 
-    def running(carry: tuple[Array, Lag]) -> Bool[Array, ""]:
-        return ~carry[1].serves & (carry[0] < len(shares))
+    def running(carry: tuple[Array, Vector]) -> Bool[Array, ""]:
+        return carry[0] < len(shares)
 
-    def attempt(carry: tuple[Array, Lag]) -> tuple[Array, Lag]:
+    def attempt(carry: tuple[Array, Vector]) -> tuple[Array, Vector]:
         k = carry[0]
         lag = jnp.where(moves, shares[k] * _time_constants(storage, inertia, force, longest, k > 0), 0)
         matrix = with_lag(storage, structure, matrices, lag)
         verdict = judge(storage, matrix, lag)
         converges, impulsive = _tested(storage, structure, Square(matrices, matrix, verdict.factors), lag)
-        new = Lag(lag, ~verdict.singular & ((k == 0) | (converges & ~impulsive)))
-        return select(running(carry), (jnp.where((k > 0) & impulsive, len(shares), k + 1), new), carry)
+        serves, hopeless = ~verdict.singular & ((k == 0) | converges), (k > 0) & impulsive
+        new = jnp.where(serves | hopeless, len(shares), k + 1), jnp.where(serves & ~hopeless, lag, 0)
+        return select(running(carry), new, carry)
 
-    start = vary((jnp.int32(0), Lag(jnp.zeros_like(longest), jnp.array(False))), varying_axes(mass))
-    return while_any(running, attempt, start)[1]
+    return while_any(running, attempt, vary((jnp.int32(0), jnp.zeros_like(longest)), varying_axes(mass)))[1]

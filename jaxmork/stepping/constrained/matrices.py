@@ -115,7 +115,7 @@ class Square(NamedTuple):
         """
         mass, force = (leading_matrix(storage, structure, self.matrices, k) for k in (0, 1))
 
-        def solve(x: Vector, given: tuple[Array, Array, Vector]) -> tuple[Vector, Vector]:
+        def solve(x: Vector, given: tuple[Array, ...]) -> tuple[Vector, Vector]:
             x = storage.solve(self.factors, given[2] + storage.apply(given[0] * mass - given[1] * force, x))
             return x, x
 

@@ -126,14 +126,16 @@ class _Newton(NamedTuple):
         square = self.levels.square_at(self.t, point)
         new, residual, worse = self.plain(c, square)
         here = Trail(square, sides_at(self.levels, self.t, point) if guarded else [], new.step)
+        back = c._replace(u=c.u - c.step / 2, step=c.step / 2, left=c.left - 1)
         if guarded:
             sizes = self.sizes(c.u)
+            ends = c.careful & (abs(c.step) <= 1e-3 * sizes.tolerance).all()
+            back = back._replace(left=jnp.where(ends, 0, back.left))
             sizes = sizes._replace(tolerance=jnp.where(followed(self.levels), sizes.tolerance, jnp.inf))
             left = self.correction(trail.square, residual, jnp.maximum(c.level, 0))
             worse |= c.careful & ~trail.allows(c.step, left, here.sides, sizes)
             step = sizes.shortened(new.step)
             new = select(c.careful & (new.left > 0), new._replace(u=c.u + step, step=step), new)
-        back = c._replace(u=c.u - c.step / 2, step=c.step / 2, left=c.left - 1)
         return select(worse & (c.size < jnp.inf), (back, trail), (new, here))
 
 

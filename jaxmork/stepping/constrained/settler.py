@@ -99,21 +99,15 @@ class ConstraintSettler(eqx.Module):
         field, t, y = lax.stop_gradient((field, t, y))
         matrix, zero = self.levels(field, y).matrix_at(t, table_of(y, top, 0)), ravel(zero_top(y))
         flat = self.storage.least((matrix == 0).astype(jnp.int32), axis=0) > 0
-        away = jnp.where(flat, 1, abs(signs_like(zero)) / 16)
-        return unravel(
-            jnp.where(judge(self.storage, matrix, zero).singular & ~self.structure.algebraic, away, 0), top
-        )
+        moved = judge(self.storage, matrix, zero).singular & ~self.structure.algebraic
+        return unravel(jnp.where(moved, jnp.where(flat, 1, abs(signs_like(zero)) / 16), 0), top)
 
-    def _prepared(
-        self, field: TracedFunction, t: Array, h: Array, y: Ranks, table: Table
-    ) -> tuple[Levels, Array]:
-        """The levels, and whether a singular mass matrix hides an index above 1."""
-        levels, structure = self.levels(field, y), self.structure
-        if structure.depth > 1 or not structure.given_mass:
-            return levels, jnp.array(False)
+    def _lag(self, field: TracedFunction, t: Array, h: Array, y: Ranks, table: Table) -> Vector | None:
+        """`None` unless the user's mass matrix may be singular at an index of 1."""
+        if self.structure.depth > 1 or not self.structure.given_mass:
+            return None
         matrices = self.levels(lax.stop_gradient(field), y).jacobians(*lax.stop_gradient((t, table)))
-        lag, serves = choose_lag(self.storage, structure, matrices, _length(h))
-        return levels._replace(lag=lag), ~serves
+        return choose_lag(self.storage, self.structure, matrices, _length(h))
 
     def _projected(
         self,
@@ -128,10 +122,8 @@ class ConstraintSettler(eqx.Module):
         top, depth = unravel(table[0], zero_top(levels.like)), self.structure.depth
         old, may_leap = None, jnp.array(True) if self.structure.branches else None
         if first is not None and first.origin is not None:
-            time, y = lax.stop_gradient(
-                first.origin if hit is None else select(hit[0], (t, hit[1]), first.origin)
-            )
-            old = time, table_of(y, top, depth)
+            time, y = first.origin if hit is None else select(hit[0], (t, hit[1]), first.origin)
+            old = lax.stop_gradient((time, table_of(y, top, depth)))
             # A reset that changes an algebraic variable gives a new guess, and so chooses the branch.
             may_leap = (self.structure.algebraic & (abs(table[1] - old[1][1]) > self._scale(y)[1])).any()
         solve = partial(self.project, levels, t, h, from_guess=True, may_leap=may_leap)
@@ -143,12 +135,9 @@ class ConstraintSettler(eqx.Module):
         if old is None or may_leap is None:
             return found, before
         held = levels._replace(field=lax.stop_gradient(levels.field))
-        strayed, entry = has_strayed(
-            held, lax.stop_gradient(old), (found.t, found.table), found.u, found.square
-        )
-        return select(
-            strayed & found.converged & ~may_leap, found._replace(converged=~strayed, entry=entry), found
-        ), before
+        strayed, entry = has_strayed(held, old, (found.t, found.table), found.u, found.square)
+        refused = found._replace(converged=jnp.array(False), entry=entry)
+        return select(strayed & found.converged & ~may_leap, refused, found), before
 
     def _rates(self, levels: Levels, found: Projection, new: Table) -> Slope:
         """The top derivatives, and the rates that take one more derivative of the equations."""
@@ -180,9 +169,9 @@ class ConstraintSettler(eqx.Module):
         ]
         return stack(ratios).max(axis=0)
 
-    def _flaw(self, found: Projection, hides: Array, excess: Array, leeway: Array, y: Ranks) -> Flaw:
+    def _flaw(self, found: Projection, excess: Array, leeway: Array, y: Ranks) -> Flaw:
         verdict, algebraic = judge(self.storage, found.square.matrix, excess), self.structure.algebraic
-        singular, violated = verdict.singular | hides, excess.max() > leeway
+        singular, violated = verdict.singular, excess.max() > leeway
         entry = jnp.where(
             singular,
             verdict.entry,
@@ -191,15 +180,8 @@ class ConstraintSettler(eqx.Module):
         # The impulse that would mend the state tells which constraint it violates.
         impulses = jnp.where(algebraic, abs(found.u[1 : self.structure.depth + 1]).sum(axis=0), 0)
         constraint = jnp.where(impulses.max() > 0, self.variable(jnp.argmax(impulses)), -1)
-        return Flaw(
-            ~all_finite(y),
-            singular,
-            ~found.converged,
-            violated,
-            jnp.array(False),
-            self.variable(entry),
-            constraint,
-        )
+        flags = ~all_finite(y), singular, ~found.converged, violated, jnp.array(False)
+        return Flaw(*flags, self.variable(entry), constraint)
 
     def _checked(self, flaw: Flaw, levels: Levels, found: Projection, h: Array, table: Table) -> Flaw:
         """The flaw, unless there is none and the constraints' derivatives disagree with their values."""
@@ -222,7 +204,7 @@ class ConstraintSettler(eqx.Module):
     ) -> Settled:
         top = self.guess(field, t, y) if first is None else lax.stop_gradient(first.top)
         table = table_of(y, top, self.structure.depth)
-        levels, hides = self._prepared(field, t, h, y, table)
+        levels = self.levels(field, y, self._lag(field, t, h, y, table))
         found, before = self._projected(levels, t, h, table, first, hit)
         zeros = jax.tree.map(jnp.zeros_like, found.table)
         shift, leeway, solved = (
@@ -248,7 +230,7 @@ class ConstraintSettler(eqx.Module):
             (found.t, columns_of(kept, y, 1)) if self.structure.branches else None,
         )
         held = lax.stop_gradient(y)
-        flaw = self._flaw(found, hides, self._excess(held, shift, drift), leeway, held)
+        flaw = self._flaw(found, self._excess(held, shift, drift), leeway, held)
         if first is None and self.structure.depth:
             flaw = self._checked(flaw, levels, found, h, new | {0: ravel(top)})
         return Settled(columns_of(state, y, 1), lead, flaw)

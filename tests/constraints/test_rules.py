@@ -44,7 +44,7 @@ def test_a_constraint_reads_the_time_through_a_rule():
 
 @pytest.mark.slow
 def test_a_rule_for_reverse_mode_alone_is_not_taken_for_zero():
-    with pytest.raises(TypeError, match="custom_vjp"):
+    with pytest.raises((TypeError, NotImplementedError), match="custom_vjp|custom_lin"):
         following(pulled)
 
 

@@ -53,8 +53,17 @@ def with_mass(method, power, mass):
     return jm.solve(equation, (0, 1), jnp.ones(70), mass, method=method).y[0]
 
 
+def saturating(dose):
+    def residual(t, y, top, dose):
+        current = y["i"].value
+        return {"u": top["u"] + current, "i": current / (1 + current) - jnp.where(t < 0.5, 0, dose)}
+
+    return jm.solve(jm.Implicit(residual), (0, 1), Y0, dose, jumps=[0.5]).y["u"]
+
+
 @pytest.mark.parametrize(
-    "member", [swinging, *(partial(with_mass, *case) for case in [("stiff", 1), (TSIT5, 1), (TSIT5, 3)])]
+    "member",
+    [swinging, saturating, *(partial(with_mass, *case) for case in [("stiff", 1), (TSIT5, 1), (TSIT5, 3)])],
 )
 def test_every_path_is_well_typed_under_shard_map(member):
     mesh = Mesh(np.array(jax.devices()), ("members",))

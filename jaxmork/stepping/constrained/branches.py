@@ -65,8 +65,9 @@ class Trail(NamedTuple):
         defect, short = abs(left + move - self.newton), sizes.share(SHORT, move)
         modelled = (defect <= BEND * abs(move) + short).all() | (abs(move) <= short).all()
         # A quotient such as sin(z) / z has no pole, and is smooth over a tiny move across its zero.
-        tiny = sizes.share(float(jnp.finfo(move.dtype).eps) ** (1 / 3), move)
-        return jnp.where(_differ(self.sides, new), (jnp.maximum(abs(move), defect) <= tiny).all(), modelled)
+        tiny = float(jnp.finfo(move.dtype).eps) ** (1 / 3) * (abs(sizes.start) + abs(sizes.now))
+        smooth = ((jnp.maximum(abs(move), defect) <= tiny) | jnp.isinf(sizes.tolerance)).all()
+        return jnp.where(_differ(self.sides, new), smooth, modelled)
 
 
 class Sizes(NamedTuple):

@@ -133,7 +133,9 @@ class _Newton(NamedTuple):
             back = back._replace(left=jnp.where(ends, 0, back.left))
             sizes = sizes._replace(tolerance=jnp.where(followed(self.levels), sizes.tolerance, jnp.inf))
             left = self.correction(trail.square, residual, jnp.maximum(c.level, 0))
-            worse |= c.careful & ~trail.allows(c.step, left, here.sides, sizes)
+            # At the foot of a pole the new matrix calls any residual converged, and the old one does not.
+            grew = (norm(c.weight * abs(residual).max(axis=0)) > c.size) & (abs(left) > sizes.tolerance).any()
+            worse |= c.careful & (grew | ~trail.allows(c.step, left, here.sides, sizes))
             step = sizes.shortened(new.step)
             new = select(c.careful & (new.left > 0), new._replace(u=c.u + step, step=step), new)
         return select(worse & (c.size < jnp.inf), (back, trail), (new, here))

@@ -4,7 +4,6 @@ A hit that resets or stops the solve cuts its step short. After any other, the s
 searched from that hit on, so recording a hit never changes the solution.
 """
 
-import operator
 from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -15,15 +14,26 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ...state.layout import Ranks
-from ...tracing.arrays import stack, stack_trees
+from ...tracing.arrays import stack_trees
 from ...tracing.control_flow import if_any, select
 from ..status import Status, first_fault
-from .margins import Margins, instant, joined, parts_of, picked, rounding
-from .meeting import FARTHEST, Goal, Point, cleared, drawn_back
+from .margins import joined, parts_of, picked
+from .meeting import Crossed, first_crossing, meet
 from .search import Bracket, Crossing, find_bracket, narrow
 from .step import SearchedStep
 from .traced import TracedEvent
-from .tracking import AT_ROOT, AT_TIME, FORCED, Flags, Tracking, at_hit, have_resets, option
+from .tracking import (
+    AT_ROOT,
+    AT_TIME,
+    FORCED,
+    Flags,
+    Tracking,
+    at_hit,
+    first_flag,
+    flagged,
+    have_resets,
+    option,
+)
 
 PILE = 4
 """This many hits in a row that cannot be told apart are a failure."""
@@ -88,61 +98,18 @@ class Decision(NamedTuple):
     """The status with which the solve ends here, or 0."""
 
 
-def flagged(flags: Flags, values: Any) -> Array:
-    """The value of the one flagged event, or zero."""
-    return jnp.where(flags, values, 0).sum(dtype=values.dtype)
-
-
-def _first(flags: Flags) -> Flags:
-    index = jnp.arange(len(flags), dtype=jnp.int32)
-    return index == jnp.where(flags, index, len(flags)).min()
-
-
 def _turn(
     events: Sequence[TracedEvent], hits: Array, due: Flags, waits: Flags
 ) -> tuple[Flags, Bool[Array, ""]]:
     """Which of the hits at one time comes now, if a schedule does not; and whether it stops the solve."""
-    first = _first(due) & ~waits
+    first = first_flag(due) & ~waits
     stops = (first & (hits + 1 == option(events, "terminal"))).any()
     # Hits that change nothing are recorded before the solve stops.
-    other = _first(due & ~first & ~have_resets(events)) & stops
+    other = first_flag(due & ~first & ~have_resets(events)) & stops
     return jnp.where(other.any(), other, first), stops & ~other.any()
 
 
-class _Crossed(NamedTuple):
-    """The first point of a step at which conditions cross, as the search left it."""
-
-    theta: Float[Array, ""]
-    together: Float[Array, ""]
-    """Fractions of the step that are closer than this count as one time."""
-    due: Flags
-    point: Point
-    short: Ranks
-    """The state just before."""
-    noise: Margins
-    """How far rounding moves the margins."""
-    blur: Margins
-    """Within this of zero, a solve that started at the point would take a margin for zero."""
-
-
-def _crossed(
-    events: Sequence[TracedEvent], step: SearchedStep, thetas: Array, lows: Array, candidates: Flags
-) -> _Crossed:
-    """The `candidates` cross between `lows` and `thetas`. If there are none, this is the end of the step."""
-    eps, extent = jnp.finfo(thetas.dtype).eps, step.extent
-    together = jnp.fmin(eps * (32 + abs(extent.end.high) / extent.size), 1e-3)
-    due = candidates & (thetas <= thetas.min() + together)
-    theta = jnp.where(due.any(), jnp.where(due, thetas, 0).max(), 1)
-    states = step.states_at(stack([flagged(_first(due & (thetas == theta)), lows), theta, theta + eps**0.5]))
-    short, y, ahead = (jax.tree.map(operator.itemgetter(k), states) for k in range(3))
-    point = Point.of(events, step, jnp.zeros_like(theta), extent.at(theta).high, y)
-    t = step.span.time(point.position)
-    share = jnp.where(extent.size > 0, instant(t, extent.size) / (eps**0.5 * extent.size), 0)
-    drift = jax.tree.map(lambda a, b: share * (a - b), ahead, y)
-    return _Crossed(theta, together, due, point, short, *rounding(events, t, point.y, drift))
-
-
-def _closing(events: Sequence[TracedEvent], brackets: Bracket, step: SearchedStep, at: _Crossed) -> Flags:
+def _closing(events: Sequence[TracedEvent], brackets: Bracket, step: SearchedStep, at: Crossed) -> Flags:
     """The real conditions that end within rounding of a hit at `t1`.
 
     A solve that goes on from there will take that for a zero at its start, so the hit belongs to this one.
@@ -153,58 +120,6 @@ def _closing(events: Sequence[TracedEvent], brackets: Bracket, step: SearchedSte
     armed = (side != 0) & (side != option(events, "direction").astype(side.dtype))
     at_t1 = (at.theta >= 1 - at.together) & (extent.end.high == step.span.end) & (extent.size > 0)
     return at_t1 & armed & ~brackets.found & ~option(events, "boolean")
-
-
-class _Met(NamedTuple):
-    """Where the conditions that cross together are met."""
-
-    theta: Float[Array, ""]
-    position: Float[Array, ""]
-    point: Point
-    """What a reset gets."""
-    due: Flags
-    short: Flags
-    """The due conditions that no point near the crossing meets."""
-
-
-def _met(
-    events: Sequence[TracedEvent],
-    brackets: Bracket,
-    crossings: Crossing,
-    step: SearchedStep,
-    at: _Crossed,
-    closing: Flags,
-) -> _Met:
-    """Move the hit beyond the surface. A move within `together` leaves the end of the step where it is."""
-    eps, found, own = jnp.finfo(at.theta.dtype).eps, brackets.found, partial(picked, events, crossings.clause)
-    on_time, noise = own(np.concatenate([event.on_time for event in events])), own(at.noise)
-    onset = jnp.where(at.due | closing, 0, jnp.where(found, crossings.high - at.theta, jnp.inf))
-    # A quarter of the noise is a few roundings, and leaves the hit a zero for a solve that starts from it.
-    goal = Goal(
-        onset, crossings.clause, own(brackets.side), jnp.where((found | closing) & ~on_time, noise / 4, 0)
-    )
-    depth, band = goal.depth(events, at.point), own(brackets.band)
-    # A pending hit stands even if the reset before it has moved its condition away.
-    goal = goal._replace(onset=jnp.where(found | (depth > -jnp.maximum(own(at.blur), band)), onset, jnp.inf))
-    slopes = crossings.whole / (brackets.high - brackets.low)
-    first = jnp.where(found & at.due & (slopes > 0), jnp.where(on_time, 0.02, 0.3) * noise / slopes, 0).max()
-    last = jnp.where(closing.any(), FARTHEST, jnp.maximum(16 * first, eps**0.5))
-    timed = (goal.onset == 0) & np.array([event.reads_time for event in events])
-    point = cleared(
-        events, step, at.theta, at.point, goal, (first, last), jnp.where(timed.any(), 0, at.together)
-    )
-    beyond, slight = goal.depth(events, point) - band, point.move <= at.together
-    latest = _first(found & (crossings.high == at.theta)) & slight
-    share = flagged(latest, (beyond - 2 * goal.clearance) / (beyond + crossings.before))
-    point = drawn_back(events, step, point, goal, at.short, share)
-    stays = slight & ~(timed & ~(on_time & (depth >= 0))).any()
-    return _Met(
-        jnp.where(slight, at.theta, jnp.minimum(at.theta + point.move, 1)),
-        jnp.where(stays, at.point.position, jnp.minimum(point.position, step.span.end)),
-        point,
-        onset <= point.move,
-        (goal.onset <= point.move) & ~(goal.depth(events, point) >= 0),
-    )
 
 
 def _counted(
@@ -242,15 +157,13 @@ def _resolve(
     start, resets, pending = nothing.state.action.theta, have_resets(events), old.pending > 0
     crossings = crossings._replace(clause=jnp.where(brackets.found, crossings.clause, old.clause))
     thetas = jnp.where(pending, start, jnp.where(brackets.found, crossings.high, 1))
-    at, own = (
-        _crossed(events, step, thetas, crossings.low, pending | brackets.found),
-        partial(picked, events, crossings.clause),
-    )
+    at = first_crossing(events, step, thetas, crossings.low, pending | brackets.found)
     closing = _closing(events, brackets, step, at) & ~pending.any()
-    met = _met(events, brackets, crossings, step, at, closing)
+    met = meet(events, brackets, crossings, step, at, closing)
     theta, due, closing = met.theta, met.due & ~(closing & met.short), closing & ~met.short
     found, at_end = due & brackets.found, (theta >= 1 - at.together) | (step.extent.size == 0)
     flags, stops = _turn(events, old.hits, due, ends.waits & at_end)
+    own = partial(picked, events, crossings.clause)
     least = jnp.maximum(own(at.blur) / jnp.finfo(start.dtype).eps ** 0.5, 1e-3 * crossings.whole)
     jumps = found & (crossings.before - crossings.after > least)
     at_break = (ends.breaks[0] & (theta <= at.together)) | (ends.breaks[1] & at_end)
@@ -284,7 +197,8 @@ def _resolve(
 
 def _stacked(brackets: Sequence[Bracket]) -> Bracket:
     """One bracket, whose fields have an entry for each event or for each margin."""
-    scalars = stack_trees([x._replace(side=None, band=None, beyond=None) for x in brackets])  # type: ignore[arg-type]
+    blank: dict[str, Any] = dict.fromkeys(("side", "band", "beyond"))
+    scalars = stack_trees([x._replace(**blank) for x in brackets])
     return scalars._replace(side=joined([x.side for x in brackets]), band=joined([x.band for x in brackets]))
 
 

@@ -15,10 +15,10 @@ from ...state.layout import Ranks
 from ...tracing.arrays import some, total
 from ...tracing.control_flow import differentiable_if, if_any, select, with_gradient_of
 from ..time_axis import Span
-from .decision import Action, EventState, flagged
+from .decision import Action, EventState
 from .step import SearchedStep
 from .traced import TracedEvent, TracedSchedule
-from .tracking import AT_ROOT, AT_TIME, Tracking, after_reset, at_start, option
+from .tracking import AT_ROOT, AT_TIME, Tracking, after_reset, at_start, flagged, option
 
 
 class Hit(NamedTuple):

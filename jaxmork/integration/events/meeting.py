@@ -4,6 +4,8 @@ The search ends within rounding of the crossing. But a reset may test the condit
 that test differently. So the hit moves on until the condition holds by a few roundings, its *clearance*.
 """
 
+import operator
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -12,11 +14,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ...state.layout import Ranks
+from ...tracing.arrays import stack
 from ...tracing.control_flow import select, while_any
 from ...tracing.fusion import once
-from .margins import Events, Margins, holding, margins_at, picked
+from .margins import Events, Margins, holding, instant, margins_at, picked, rounding
+from .search import Bracket, Crossing
 from .step import SearchedStep
-from .tracking import option
+from .tracking import Flags, first_flag, flagged, have_resets, option
 
 FARTHEST = 2**-6
 """The most of a step by which a hit moves. Only a condition that stays within rounding of zero gets there."""
@@ -38,7 +42,7 @@ class Point(NamedTuple):
         return cls(move, position, y, margins_at(events, step.span.time(position), y))
 
 
-class Goal(NamedTuple):
+class _Goal(NamedTuple):
     """What a hit must meet. Each field has one entry for each condition."""
 
     onset: Float[Array, " events"]
@@ -63,12 +67,12 @@ class Goal(NamedTuple):
         return jnp.where(self.onset <= point.move, each, 0).sum(dtype=jnp.int32)
 
 
-def cleared(
+def _cleared(
     events: Events,
     step: SearchedStep,
     theta: Float[Array, ""],
     crossing: Point,
-    goal: Goal,
+    goal: _Goal,
     moves: tuple[Array, Array],
     keeps_time: Float[Array, ""],
 ) -> Point:
@@ -92,8 +96,8 @@ def cleared(
     return while_any(running, body, (crossing, goal.flaws(events, crossing), start))[0]
 
 
-def drawn_back(
-    events: Events, step: SearchedStep, point: Point, goal: Goal, short: Ranks, share: Float[Array, ""]
+def _drawn_back(
+    events: Events, step: SearchedStep, point: Point, goal: _Goal, short: Ranks, share: Float[Array, ""]
 ) -> Point:
     """The point with its state nearly this `share` of the way to a state `short` of the surface, if as good.
 
@@ -104,4 +108,94 @@ def drawn_back(
     new = Point.of(events, step, point.move, point.position, y)
     return select(
         (back > 0) & (back < 1) & (goal.flaws(events, new) <= goal.flaws(events, point)), new, point
+    )
+
+
+class Crossed(NamedTuple):
+    """The first point of a step at which conditions cross, as the search left it."""
+
+    theta: Float[Array, ""]
+    together: Float[Array, ""]
+    """Fractions of the step that are closer than this count as one time."""
+    due: Flags
+    point: Point
+    short: Ranks
+    """The state just before."""
+    noise: Margins
+    """How far rounding moves the margins."""
+    blur: Margins
+    """Within this of zero, a solve that started at the point would take a margin for zero."""
+
+
+def first_crossing(
+    events: Events, step: SearchedStep, thetas: Array, lows: Array, candidates: Flags
+) -> Crossed:
+    """The `candidates` cross between `lows` and `thetas`. Without any, this is the end of the step."""
+    eps, extent = jnp.finfo(thetas.dtype).eps, step.extent
+    together = jnp.fmin(eps * (32 + abs(extent.end.high) / extent.size), 1e-3)
+    due = candidates & (thetas <= thetas.min() + together)
+    theta = jnp.where(due.any(), jnp.where(due, thetas, 0).max(), 1)
+    states = step.states_at(
+        stack([flagged(first_flag(due & (thetas == theta)), lows), theta, theta + eps**0.5])
+    )
+    short, y, ahead = (jax.tree.map(operator.itemgetter(k), states) for k in range(3))
+    point = Point.of(events, step, jnp.zeros_like(theta), extent.at(theta).high, y)
+    t = step.span.time(point.position)
+    share = jnp.where(extent.size > 0, instant(t, extent.size) / (eps**0.5 * extent.size), 0)
+    drift = jax.tree.map(lambda a, b: share * (a - b), ahead, y)
+    return Crossed(theta, together, due, point, short, *rounding(events, t, point.y, drift))
+
+
+class Met(NamedTuple):
+    """Where the conditions that cross together are met."""
+
+    theta: Float[Array, ""]
+    position: Float[Array, ""]
+    point: Point
+    """What a reset gets."""
+    due: Flags
+    short: Flags
+    """The due conditions that no point near the crossing meets."""
+
+
+def meet(
+    events: Events,
+    brackets: Bracket,
+    crossings: Crossing,
+    step: SearchedStep,
+    at: Crossed,
+    closing: Flags,
+) -> Met:
+    """Move the hit beyond the surface. A move within `together` leaves the end of the step where it is."""
+    eps, found, own = jnp.finfo(at.theta.dtype).eps, brackets.found, partial(picked, events, crossings.clause)
+    on_time, noise = own(np.concatenate([event.on_time for event in events])), own(at.noise)
+    onset = jnp.where(at.due | closing, 0, jnp.where(found, crossings.high - at.theta, jnp.inf))
+    # A quarter of the noise is a few roundings, and leaves the hit a zero for a solve that starts from it.
+    goal = _Goal(
+        onset, crossings.clause, own(brackets.side), jnp.where((found | closing) & ~on_time, noise / 4, 0)
+    )
+    depth, band = goal.depth(events, at.point), own(brackets.band)
+    # Only the reset of a boolean insists on a condition that the reset before it has moved away.
+    insists = found | (option(events, "boolean") & have_resets(events))
+    required = insists | (depth > -jnp.maximum(own(at.blur), band))
+    goal = goal._replace(onset=jnp.where(required, onset, jnp.inf))
+    # The first move should just gain the clearance, or a rounding of the time where there is none to gain.
+    slopes = crossings.whole / (brackets.high - brackets.low)
+    first = jnp.where(found & at.due & (slopes > 0), jnp.where(on_time, 0.02, 0.3) * noise / slopes, 0).max()
+    last = jnp.where(closing.any(), FARTHEST, jnp.maximum(16 * first, eps**0.5))
+    timed = (goal.onset == 0) & np.array([event.reads_time for event in events])
+    point = _cleared(
+        events, step, at.theta, at.point, goal, (first, last), jnp.where(timed.any(), 0, at.together)
+    )
+    beyond, slight = goal.depth(events, point) - band, point.move <= at.together
+    latest = first_flag(found & (crossings.high == at.theta)) & slight
+    share = flagged(latest, (beyond - 2 * goal.clearance) / (beyond + crossings.before))
+    point = _drawn_back(events, step, point, goal, at.short, share)
+    stays = slight & ~(timed & ~(on_time & (depth >= 0))).any()
+    return Met(
+        jnp.where(slight, at.theta, jnp.minimum(at.theta + point.move, 1)),
+        jnp.where(stays, at.point.position, jnp.minimum(point.position, step.span.end)),
+        point,
+        onset <= point.move,
+        (goal.onset <= point.move) & ~(goal.depth(events, point) >= 0),
     )

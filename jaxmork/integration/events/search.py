@@ -142,19 +142,16 @@ def find_bracket(
 
 def _clause(event: TracedEvent, bracket: Bracket) -> Int[Array, ""]:
     """The comparison that makes a boolean true, if those that switch in the bracket do so one by one."""
-    if bracket.beyond is None or event.size == 1:
+    if (beyond := bracket.beyond) is None or event.size == 1:
         return jnp.int32(0)
-    index, switches = (
-        jnp.arange(event.size, dtype=jnp.int32),
-        bracket.found & (bracket.beyond != bracket.side),
-    )
+    index, switches = jnp.arange(event.size, dtype=jnp.int32), bracket.found & (beyond != bracket.side)
 
     def running(ends: tuple[Array, Array]) -> Bool[Array, ""]:
         return ends[0] < ends[1]
 
     def body(ends: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = (ends[0] + ends[1]) // 2
-        true = event.holds(jnp.where(index <= middle, bracket.beyond, bracket.side))
+        true = event.holds(jnp.where(index <= middle, beyond, bracket.side))
         return select(running(ends), select(true, (ends[0], middle), (middle + 1, ends[1])), ends)
 
     ends = jnp.where(switches, index, event.size).min(), jnp.where(switches, index, 0).max()

@@ -98,7 +98,7 @@ class TracedEvent(eqx.Module):
         flags += [state] * (len(jaxpr.invars) - len(flags))
         if self.options.boolean:
             return self.predicate.reads(flags)
-        return np.logical_and(flags, used_inputs(jaxpr, len(flags))).any(keepdims=True)
+        return np.array([np.logical_and(flags, used_inputs(jaxpr, len(flags))).any()])
 
     @property
     def can_move(self) -> Bool[np.ndarray, " margins"]:

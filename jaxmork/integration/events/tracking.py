@@ -5,7 +5,7 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -53,6 +53,17 @@ def option(events: Sequence[TracedEvent], name: str) -> np.ndarray:
 
 def have_resets(events: Sequence[TracedEvent]) -> Bool[np.ndarray, " events"]:
     return np.array([event.reset is not None for event in events])
+
+
+def flagged(flags: Flags, values: Any) -> Array:
+    """The value of the one flagged event, or zero."""
+    return jnp.where(flags, values, 0).sum(dtype=values.dtype)
+
+
+def first_flag(flags: Flags) -> Flags:
+    """Only the first of the flags that are set."""
+    index = jnp.arange(len(flags), dtype=jnp.int32)
+    return index == jnp.where(flags, index, len(flags)).min()
 
 
 def _leaving(events: Sequence[TracedEvent], rates: Margins) -> Margins:

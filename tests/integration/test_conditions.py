@@ -132,7 +132,7 @@ def windows(x, m, c):
         jnp.where(m > 0.3, x > 1, window(x, c)),
         lax.cond(m == 0.3, lambda: window(x, c), lambda: jnp.sqrt(-x) > 1),
         jnp.any(window(jnp.stack([c + 0.1 + 1e-9, x]), c)),
-        jnp.any(jnp.sqrt(jnp.stack([-x, (x - c) ** 2])) < 0.1),
+        jnp.any(jnp.sqrt(jnp.stack([-1 - x, (x - c) ** 2])) < 0.1),
         (x > c + jnp.array([-0.2, -0.1, 0.1])).sum() == 2,
     ]
 

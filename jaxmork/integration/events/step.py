@@ -24,10 +24,11 @@ class SearchedStep(NamedTuple):
     def states_at(self, theta: Float[Array, " points"]) -> Ranks:
         """Counted from the nearer end, so a variable that does not move, such as a mode, is exact."""
         weights, early = basis(theta, max(map(len, jax.tree.leaves(self.coefficients)))), theta < 0.5
-        weights = jnp.concatenate([jnp.where(early, theta, theta - 1)[:, None], weights[:, 2:]], axis=1)
+        lean = jnp.where(early, theta, theta - 1)
 
         def values(c: Array) -> Array:
-            change = mix(weights[:, : len(c) - 1], [c[1] - c[0], *(c[k] for k in range(2, len(c)))])
+            change = along(lean, c) * (c[1:2] - c[:1])
+            change = change + mix(weights[:, 2 : len(c)], c[2:]) if len(c) > 2 else change
             return jnp.where(along(early, change), c[:1], c[1:2]) + change
 
         return jax.tree.map(values, self.coefficients)

@@ -18,7 +18,7 @@ from .structure import Structure, analyse
 class Implicit(eqx.Module):
     """The equation `residual(t, y, top, args) = 0`. It stands where `f` does.
 
-    Args:
+    Attributes:
         residual: `top` holds the highest derivatives, shaped like what `f` would return, and so is the
             residual. For an `Algebraic` variable, `top` holds its value.
     """

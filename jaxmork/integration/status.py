@@ -89,7 +89,8 @@ _MESSAGES = {
     ),
     Status.BAD_MESH: (
         "The mesh given as steps must be finite, start at t0, end at t1, and be monotonic: it must never "
-        "turn back."
+        "turn back. Members of a batch that are coupled, as through lax.pmean, must also share their span, "
+        "steps, jumps, schedules and save times."
     ),
     Status.BAD_SAVE_TIMES: (
         "ts must be sorted in the direction from t0 to t1, and no time may lie outside t_span."
@@ -103,7 +104,8 @@ _MESSAGES = {
     ),
     Status.CONDITION_TOO_FAST: (
         "An event's condition turns thousands of times within one step, so its hits cannot all be found. "
-        "Take shorter steps; or, if it is only rounding noise round zero, give it a margin."
+        "Take shorter steps; or, if it is only rounding noise round zero, give it a margin. A condition "
+        "that only touches zero cannot give its reset a state that meets it."
     ),
     Status.INCONSISTENT: (
         "The state at the start, or after a reset or a jump, is inconsistent: it violates a constraint or a "

@@ -140,7 +140,7 @@ class ConstrainedStepper(RadauStepper):
         return self.wary and self.settler.structure.depth > 0
 
     def _consistent(self, field: TracedFunction, step: Polynomials, first: Lead, checked: bool) -> _Course:
-        """The points that are needed: the end, or all stages; and to interpolate, an inner one if `checked`."""
+        """The end, or all stages if they are needed; and to interpolate, an inner point if `checked`."""
         theta, changes, tops, settler = self.nodes.nodes, step.changes, step.tops, self.settler
         if self.interpolant is None and not (checked and self._estimates_for_tangents):
             theta, (changes, tops) = theta[-1:], jax.tree.map(lambda x: x[-1:], (changes, tops))

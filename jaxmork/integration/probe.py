@@ -20,11 +20,12 @@ from ..problem.field import TracedFunction, is_function
 from ..state.layout import Ranks
 from ..tracing.arrays import stack_trees
 from ..tracing.control_flow import select
-from ..tracing.derivatives import Mask, merge
+from ..tracing.derivatives import Mask
 from ..tracing.finite import with_finite_tangents
 from ..tracing.fusion import once
 from ..tracing.jacobians import largest_over_columns, own_column
-from ..tracing.jaxprs import PRODUCTS, primitives
+from ..tracing.jaxprs import FOREIGN, PRODUCTS, primitives
+from ..tracing.static import merge
 from .carry import Carry, State, StepOutput
 from .control.adaptive import resolution
 from .directions import Direction, Scaling, mixed, sizes_of, state_sizes
@@ -34,9 +35,6 @@ from .time_axis import Extent
 
 NETWORK = 1024
 """Beside matrix products, more parameters than this are weights: of one scale, and with dear tangents."""
-
-UNBATCHED = {"pure_callback", "io_callback", "ffi_call"}
-"""Operations whose derivatives may refuse `vmap`."""
 
 
 def with_finite_slopes(integrator: Integrator) -> Integrator:
@@ -129,7 +127,7 @@ def _scalings(integrator: Integrator, inputs: Direction) -> tuple[Scaling, ...]:
     names = set().union(*(primitives(f.jaxpr) for f in jax.tree.leaves(_parts(integrator)[:2], is_function)))
     alone = sum(x.size for x in jax.tree.leaves(inputs)) == 1
     dear = sum(x.size for x in inputs.parameters) > NETWORK and names & set(PRODUCTS)
-    return ("larger",) if alone or dear or names & UNBATCHED else ("relative", "absolute")
+    return ("larger",) if alone or dear or names & set(FOREIGN) else ("relative", "absolute")
 
 
 class Probe(NamedTuple):

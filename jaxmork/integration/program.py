@@ -16,13 +16,13 @@ from ..state.layout import Ranks
 from ..tracing.arrays import some
 from ..tracing.buffers import Packing
 from ..tracing.control_flow import if_any
-from ..tracing.derivatives import Differentiation, Run, merge, run_differentiably
+from ..tracing.derivatives import Differentiation, Run, run_differentiably
 from ..tracing.effects import named_axes
 from ..tracing.jacobians import pulled_back, pushed_forward, with_jacobian
 from ..tracing.nans import clean_if_unused
 from ..tracing.regularity import is_regular
 from ..tracing.sharding import varying_axes
-from ..tracing.static import Static
+from ..tracing.static import Static, merge
 from .alarms import raise_if_failed, raise_if_jumped, report_undefined, undefined_if
 from .carry import Carry, Control, Records, State
 from .forward import Iterate, Loop, forward

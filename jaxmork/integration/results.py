@@ -129,7 +129,7 @@ def _tangent_at_end(
         value, rate = guarded(_value_and_rate, *given, axis_names=named_axes(saving.function.jaxpr))
 
     def line(value: Array, rate: Array) -> Array:
-        offset = along(offsets, value[None]).astype(value.dtype)
+        offset = jnp.asarray(along(offsets, value[None]), value.dtype)
         unknown = unknown_multiple(~jnp.isfinite(rate)[None], offset)
         return value[None] + offset * finite_or_zero(rate)[None] + unknown
 

@@ -12,9 +12,8 @@ from jaxtyping import Array, PyTree
 
 from ..state.layout import Layout
 from ..tracing.closures import Closure, Zeros, trace_closure
-from ..tracing.derivatives import merge
 from ..tracing.sharding import is_on_mesh, vary, varying_axes
-from ..tracing.static import is_number
+from ..tracing.static import is_number, merge
 from .implicit import Implicit, has_residual
 
 _NEEDS_VALUES = (

@@ -11,7 +11,7 @@ with one argument left open. If that is `c`, it is `k` forward derivatives of `P
 Differentiating it adds a direction `u`, and transposing it changes which argument is open.
 """
 
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import compress
@@ -29,6 +29,7 @@ from .effects import run_silently
 from .ensemble import as_member
 from .modes import is_debugging
 from .sharding import on_one_mesh
+from .static import merge
 from .tracers import is_traced
 
 Arrays = list[Array]
@@ -85,12 +86,6 @@ class Program(Protocol):
 
         It is a tree like `y` if it was taken `forwards`, and else a list. Nothing differentiates it again.
         """
-
-
-def merge(values: Sequence[Any], mask: Mask, replacements: Iterable[Any]) -> list[Any]:
-    """`values`, with the masked ones replaced in order."""
-    remaining = iter(replacements)
-    return [next(remaining) if flag else value for value, flag in zip(values, mask, strict=True)]
 
 
 class _Point(NamedTuple):

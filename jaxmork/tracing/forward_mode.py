@@ -10,7 +10,8 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, PyTree
 
-from .derivatives import is_moving, merge
+from .derivatives import is_moving
+from .static import merge
 
 Function = Callable[..., list[Array]]
 

@@ -5,7 +5,7 @@ one in JAX 0.12. So are `custom_jvp`, `custom_vjp` and `checkpoint`, under the o
 `jax_custom_vjp3` and `jax_remat3`.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from functools import cache, partial
 from itertools import compress
 from typing import Any
@@ -20,7 +20,7 @@ from jaxtyping import Array
 
 from .interpreter import run_on
 from .jaxprs import HIGH_LEVEL, rewritten, with_constants_as_inputs
-from .static import fill
+from .static import merge
 
 RETURNS_LOGS = hasattr(jax.custom_vjp, "defvjp_with_logs")
 """Whether a flat backward rule returns a pair, of the cotangents and of what it logs."""
@@ -42,10 +42,6 @@ def _expanded(equation: Any) -> Function:
     return lambda *xs: jax.tree.leaves(call.expand(*call.in_tree.unflatten(xs)))
 
 
-def _merged(values: Sequence[Any], mask: Sequence[bool], replacements: Iterable[Any]) -> list[Any]:
-    return fill([None if flag else x for x, flag in zip(values, mask, strict=True)], replacements)
-
-
 def _has_tangent(aval: Any) -> bool:
     return aval.to_tangent_aval().dtype != jax.dtypes.float0
 
@@ -59,9 +55,7 @@ def _tangent_rule(function: Function, types: list[Any]) -> dict[str, Any]:
         def push(*inputs: Array) -> list[Array]:
             xs, tangents = inputs[: len(types)], compress(inputs[len(types) :], map(_has_tangent, given))
             point = list(compress(xs, moving))
-            return jax.tree.leaves(
-                jax.jvp(lambda *x: function(*_merged(xs, moving, x)), point, list(tangents))
-            )
+            return jax.tree.leaves(jax.jvp(lambda *x: function(*merge(xs, moving, x)), point, list(tangents)))
 
         closed = _traced(push, types + [x.to_tangent_aval() for x in given])
         return closed.jaxpr, closed.consts, [False] * (len(closed.out_avals) // 2)
@@ -75,7 +69,7 @@ def _pullback_rules(function: Function, types: list[Any]) -> dict[str, Any]:
 
     def linearised(xs: Sequence[Array], moving: Sequence[bool], used: Sequence[bool] | None) -> Any:
         def restricted(*moved: Array) -> list[Array]:
-            outputs = function(*_merged(xs, moving, moved))
+            outputs = function(*merge(xs, moving, moved))
             return outputs if used is None else list(compress(outputs, used))
 
         return jax.vjp(restricted, *compress(xs, moving))
@@ -98,7 +92,7 @@ def _pullback_rules(function: Function, types: list[Any]) -> dict[str, Any]:
         if not all(used := [not isinstance(x, SymbolicZero) for x in bars]):
             # The rule is to be told which outputs have no cotangent, and a pullback cannot say so.
             pullback = linearised(xs, moving, used)[1]
-        found = _merged(
+        found = merge(
             [ad.Zero(x.to_tangent_aval()) for x in types], moving, pullback(list(compress(bars, used)))
         )
         return (found, None) if RETURNS_LOGS else found

@@ -15,9 +15,10 @@ from jax.interpreters import batching, mlir
 from jaxtyping import Array, PyTree
 
 from .arrays import total
-from .derivatives import is_moving, merge
+from .derivatives import is_moving
 from .fusion import once
 from .jaxprs import primitives, run_jaxpr
+from .static import merge
 
 Function = Callable[..., list[Array]]
 

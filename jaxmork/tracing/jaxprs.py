@@ -8,7 +8,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
 from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import Array
 
@@ -21,7 +21,9 @@ RULE_PARAMETERS = {
 """The parameters that hold Python rules, which JAX traces only when it needs them."""
 HIGH_LEVEL = "call_hi_primitive"
 """It may stand for anything. `high_level.py` replaces those of its forms that are known."""
-NO_TANGENTS = ("custom_vjp_call", "pure_callback", "io_callback", "ffi_call", HIGH_LEVEL)
+FOREIGN = ("pure_callback", "io_callback", "ffi_call")
+"""Calls of code that JAX does not see. Their derivatives, if any, may refuse `vmap`."""
+NO_TANGENTS = ("custom_vjp_call", *FOREIGN, HIGH_LEVEL)
 """Operations that `jax.jvp` may refuse."""
 OPAQUE = (*NO_TANGENTS, "while", "custom_jvp_call")
 """Operations that may have no derivative in one of the modes."""
@@ -46,6 +48,15 @@ def equations(jaxpr: Any) -> Iterator[Any]:
     for equation in jaxpr.eqns:
         inner = list(jaxprs_in_params(equation.params))
         yield from chain.from_iterable(map(equations, inner)) if inner else [equation]
+
+
+def exponent_of(equation: Any) -> float | None:
+    """The exponent of a power, if it is known."""
+    if equation.primitive.name == "pow" and isinstance(exponent := equation.invars[1], Literal):
+        return float(exponent.val) if np.ndim(exponent.val) == 0 and np.isrealobj(exponent.val) else None
+    if equation.primitive.name == "integer_pow":
+        return equation.params["y"]
+    return {"sqrt": 0.5, "rsqrt": -0.5, "square": 2}.get(equation.primitive.name)
 
 
 def _is_large_product(equation: Any) -> bool:

@@ -4,27 +4,19 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
-from jax.extend.core import Literal
 from jaxtyping import Array, Bool
 
 from .interpreter import interpret
+from .jaxprs import exponent_of
 
-KEEP_ZEROS = ("abs", "broadcast_in_dim", "convert_element_type", "mul", "neg", "reshape", "sqrt", "square")
-"""Operations whose result is zero where an operand is."""
+KEEP_ZEROS = ("abs", "broadcast_in_dim", "convert_element_type", "mul", "neg", "reshape")
+"""Operations besides powers whose result is zero where an operand is."""
 
 
 class _Value(NamedTuple):
     array: Any
     factors: tuple[Array, ...] = ()
     """Where it passes through zero, one of these changes sign. Empty if it reads no chosen input."""
-
-
-def _exponent(equation: Any) -> float | None:
-    """The exponent of a power, if it is known."""
-    if equation.primitive.name == "pow" and isinstance(exponent := equation.invars[1], Literal):
-        return float(np.real(exponent.val).min())
-    return {"integer_pow": equation.params.get("y"), "rsqrt": -0.5}.get(equation.primitive.name)
 
 
 def sides(jaxpr: Any, inputs: Sequence[Any], chosen: Sequence[bool]) -> list[Bool[Array, "..."]]:
@@ -35,7 +27,7 @@ def sides(jaxpr: Any, inputs: Sequence[Any], chosen: Sequence[bool]) -> list[Boo
     denominators: list[Array] = []
 
     def rule(equation: Any, given: list[_Value], run: Callable[[Sequence[Any]], list[Array]]) -> list[_Value]:
-        name, exponent, found = equation.primitive.name, _exponent(equation), run([x.array for x in given])
+        name, exponent, found = equation.primitive.name, exponent_of(equation), run([x.array for x in given])
         if not any(x.factors for x in given):
             return list(map(_Value, found))
         if name == "div" or (exponent or 0) < 0:

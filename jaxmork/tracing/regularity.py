@@ -3,11 +3,8 @@
 from enum import Enum, auto
 from typing import Any
 
-import numpy as np
-from jax.extend.core import Literal
-
 from .interpreter import interpret
-from .jaxprs import PRODUCTS, REARRANGEMENTS
+from .jaxprs import PRODUCTS, REARRANGEMENTS, exponent_of
 
 ARITHMETIC = (*REARRANGEMENTS, "add", "sub", "mul", "neg", "square", "reduce_sum", "transpose", "tile", "rev")
 """Operations that give nothing finite from an entry that is not."""
@@ -31,15 +28,6 @@ class _Kind(Enum):
     UNKNOWN = auto()
 
 
-def _exponent(equation: Any) -> float | None:
-    """That of a power, if it is known."""
-    if equation.primitive.name == "pow" and isinstance(exponent := equation.invars[1], Literal):
-        return float(exponent.val) if np.ndim(exponent.val) == 0 and np.isrealobj(exponent.val) else None
-    if equation.primitive.name == "integer_pow":
-        return equation.params["y"]
-    return {"sqrt": 0.5, "rsqrt": -0.5, "square": 2}.get(equation.primitive.name)
-
-
 def _of_power(exponent: float, base: _Kind) -> _Kind:
     if exponent < 0:
         return _Kind.INFINITE if base in (_Kind.NOWHERE, _Kind.ZERO) else _Kind.UNKNOWN
@@ -50,7 +38,7 @@ def _of_power(exponent: float, base: _Kind) -> _Kind:
 
 def _kind(equation: Any, given: list[_Kind]) -> _Kind:
     name, kinds = equation.primitive.name, set(given) - {_Kind.NOWHERE}
-    if (exponent := _exponent(equation)) is not None:
+    if (exponent := exponent_of(equation)) is not None:
         return _of_power(exponent, given[0])
     if name == "div":
         keeps = given[0] in (_Kind.NOWHERE, _Kind.INFINITE)

@@ -93,6 +93,12 @@ def fill(template: Iterable[Any], values: Iterable[Any]) -> list[Any]:
     return [next(remaining) if x is None else x for x in template]
 
 
+def merge(values: Iterable[Any], mask: Iterable[bool], replacements: Iterable[Any]) -> list[Any]:
+    """`values`, with the masked ones replaced in order."""
+    remaining = iter(replacements)
+    return [next(remaining) if flag else value for value, flag in zip(values, mask, strict=True)]
+
+
 def bounded_jit(function: Callable[[PyTree], PyTree]) -> Callable[[PyTree], PyTree]:
     """`jax.jit`, keeping only the programs that were used last. JAX's own caches hold thousands."""
 

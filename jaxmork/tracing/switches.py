@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .interpreter import interpret
+from .jaxprs import NO_TANGENTS
 
 
 class _Reads(IntEnum):
@@ -45,7 +46,7 @@ SWITCHES = {
         lambda n, a, b: a - n * b,
     ),
 }
-UNFOLLOWED = ("custom_vjp_call", "pure_callback", "io_callback", "ffi_call", "while")
+UNFOLLOWED = (*NO_TANGENTS, "while")
 
 Value = tuple[Any, _Reads]
 Hook = Callable[[Switch, Array, list[Any]], Array]

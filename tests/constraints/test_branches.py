@@ -119,3 +119,16 @@ def test_a_dose_is_withdrawn_at_a_hit_and_the_derivative_follows():
         return (x - 11 + jnp.sqrt((x - 11) ** 2 + 4 * x)) / 2
 
     close(jax.value_and_grad(final)(0.1), jax.value_and_grad(exact)(0.1), 1e-7)
+
+
+def test_an_explicit_method_does_not_change_to_another_root():
+    """The roots are `t - gap ± 1`, and the upper one is the nearer to zero until `t = gap`."""
+
+    def solve(t1):
+        equation = jm.Implicit(lambda t, y, top, gap: (top - t + gap) ** 2 - 1)
+        return jm.solve(equation, (0, t1), 0.0, 0.5, method=jm.methods.Tsit5(), throw=False)
+
+    close(solve(0.4).y, 0.4**2 / 2 + 0.5 * 0.4, 1e-7)
+    late = solve(3.0)
+    assert not late.success
+    close(late.t, 0.5, 1e-4)

@@ -112,13 +112,13 @@ def _reversal(storage: Storage, one: Array, other: Array, like: Vector) -> tuple
     return grows.any(), entries[jnp.argmax(grows)]
 
 
-def has_strayed(
+def has_folded(
     levels: Levels, before: tuple[Array, Table], guess: tuple[Array, Table], u: Corrections, square: Square
 ) -> tuple[Bool[Array, ""], Int[Array, ""]]:
-    """Whether a jump has left the root `u` beyond a pole or a fold; and if so, an entry at fault.
+    """Whether a fold parts the root `u` from the one `before`; and if so, an entry at fault.
 
-    `before` and `guess` are the time and the table on the two sides of the jump. Beyond a fold the Jacobian
-    is reversed. A switch may reverse it too, so that counts only if the new equation is seen to fold.
+    `u` corrects the `guess`, which is a time and a table like `before`. Beyond a fold the Jacobian is
+    reversed. A switch may reverse it too, so that counts only if the new equation is seen to fold.
     """
     storage, (t, table), ones = levels.storage, guess, jnp.ones_like(u[0])
     reach = jnp.where(followed(levels), abs(u) + abs(levels.unknowns(levels.corrected(table, u))), 0)
@@ -139,8 +139,14 @@ def has_strayed(
         return select(running(c), (following, reverses & (k > 0), entry), c)
 
     start = vary((jnp.int32(0), jnp.array(False), jnp.int32(0)), varying_axes(u))
-    _, folds, entry = while_any(running, compare, start)
+    return while_any(running, compare, start)[1:]
+
+
+def has_strayed(
+    levels: Levels, before: tuple[Array, Table], guess: tuple[Array, Table], u: Corrections, square: Square
+) -> tuple[Bool[Array, ""], Int[Array, ""]]:
+    """Like `has_folded`, for the two sides of a jump, which may also carry a pole past the root."""
+    folds, entry = has_folded(levels, before, guess, u, square)
     moved_most = jnp.argmax(jnp.where(followed(levels), abs(u), -1).max(axis=0)).astype(jnp.int32)
-    return folds | _differ(sides_at(levels, *before), sides_at(levels, *guess)), jnp.where(
-        folds, entry, moved_most
-    )
+    passes_pole = _differ(sides_at(levels, *before), sides_at(levels, *guess))
+    return folds | passes_pole, jnp.where(folds, entry, moved_most)

@@ -16,9 +16,10 @@ from ...tracing.jaxprs import used_inputs
 from ..implicit.shifted import Vector
 from ..implicit.storage import Factors, Sparse, Storage
 from ..protocol import Flaw
-from .levels import table_of
+from .branches import has_folded
+from .levels import Levels, Table, table_of
 from .matrices import judge
-from .projection import corrections
+from .projection import Projection, corrections
 from .settler import ConstraintSettler
 
 
@@ -48,11 +49,28 @@ def _by_one_solve(storage: Storage, field: TracedFunction, factors: Factors, t: 
     return lax.custom_linear_solve(mass, -residual, *wrapped)
 
 
-def _by_newton(settler: ConstraintSettler, field: TracedFunction, h: Array, t: Array, y: Ranks) -> Vector:
+def _root(
+    settler: ConstraintSettler, field: TracedFunction, h: Array, t: Array, y: Ranks
+) -> tuple[Levels, Table, Projection]:
+    """The equations, the table with a guess near zero, and the root that Newton's iteration finds from it."""
     levels, table = settler.levels(field, y), table_of(y, settler.guess(field, t, y), 0)
-    found = settler.project(levels, t, h, table, from_guess=True)
+    return levels, table, settler.project(levels, t, h, table, from_guess=True)
+
+
+def _by_newton(
+    settler: ConstraintSettler,
+    field: TracedFunction,
+    h: Array,
+    first: tuple[Array, Table],
+    t: Array,
+    y: Ranks,
+) -> Vector:
+    """NaN if there is no root, or if a fold parts it from the `first` one, so that the solve fails there."""
+    levels, table, found = _root(settler, field, h, t, y)
+    held = levels._replace(field=lax.stop_gradient(field))
+    folded = has_folded(held, first, (found.t, found.table), found.u, found.square)[0]
     top = levels.corrected(table, corrections(levels, found, t, table))[0]
-    return top * jnp.where(found.converged, 1, jnp.nan).astype(top.dtype)
+    return top * jnp.where(found.converged & ~folded, 1, jnp.nan).astype(top.dtype)
 
 
 def solved_for_top(
@@ -63,6 +81,10 @@ def solved_for_top(
     leaves, matrix = jax.tree.leaves((t, y)), _mass(storage, field, t, y, zero)
     mass = jax.make_jaxpr(lambda t, y: _mass(storage, field, t, y, zero))(t, y)
     kept = None if any(used_inputs(mass.jaxpr, len(leaves))) else storage.factorise(matrix)
+    first = None
+    if not settler.structure.affine:
+        levels, _, found = _root(settler, field, h, t, y)
+        first = found.t, levels.corrected(found.table, found.u)
 
     def slope(t: Array, y: Ranks) -> Slope:
         # A solve hides what it does not read, and the choice of method depends on that.
@@ -70,8 +92,8 @@ def solved_for_top(
             tuple(x if flag else jnp.zeros_like(x) for x, flag in zip(column, flags[1:], strict=True))
             for column, flags in zip(y, field.read, strict=True)
         )
-        if not settler.structure.affine:
-            return unravel(_by_newton(settler, field, h, t, y), zero_top(y))
+        if first is not None:
+            return unravel(_by_newton(settler, field, h, first, t, y), zero_top(y))
         factors = storage.factorise(_mass(storage, field, t, y, zero)) if kept is None else kept
         return unravel(_by_one_solve(storage, field, factors, t, y), zero_top(y))
 

@@ -21,6 +21,7 @@ from .fingerprint import Fingerprint, fingerprint
 from .high_level import low_level
 from .jaxprs import run_jaxpr, with_constants_as_inputs
 from .literals import shaping_numbers, with_numbers_as_inputs
+from .moving_entries import holding_fixed_entries
 from .static import Static, content, fill
 from .tracers import is_traced
 from .views import View, Viewer
@@ -199,10 +200,12 @@ def trace_closure(
             "in any order. Make the value part of the state, or log it with jax.debug.callback."
         )
     closed_over = [x[...] if isinstance(x, jax.Ref) else x for x in closed.consts]
+    jaxpr, outputs = with_constants_as_inputs(low_level(closed.jaxpr)), jax.tree.structure(shapes)
+    jaxpr, added = holding_fixed_entries(jaxpr, [*closed_over, *numbers])
+    numbers = [*numbers, *added]
     known = (*(_known(x, bool(zeros)) for x in closed_over), *[None] * len(numbers))
     others = [x for x, value in zip(closed_over, known, strict=False) if value is None]
     nonzeros = (*(_nonzeros(x, zeros) for x in others), *[None] * len(numbers))
-    jaxpr, outputs = with_constants_as_inputs(low_level(closed.jaxpr)), jax.tree.structure(shapes)
     found = fingerprint(jaxpr)
     outline = Static(
         None, (found.key, outputs, zeros, *(x if x is None else content(x) for x in (*known, *nonzeros)))

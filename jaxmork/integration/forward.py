@@ -51,7 +51,7 @@ def _blank(integrator: Integrator, carry: Carry, packing: Packing | None) -> Loo
         carry._replace(cache=integrator.blank_cache(y)),
         Records(steps, dense, hits),
         None if saving.positions is None else allocate(value, len(saving.positions)),
-        None if packing is None else Tape.blank(packing, carry, tape_slots(packing, length)),
+        None if packing is None else Tape.blank(packing, carry, tape_slots(packing, carry, length)),
     )
 
 

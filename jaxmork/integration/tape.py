@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
@@ -12,9 +13,11 @@ BUDGET = 2**22
 """The bytes that a tape aims for. A small state gets many slots, and so is rarely recomputed."""
 
 
-def tape_slots(packing: Packing, steps: int | None) -> int:
-    """An odd number; see `Tape`."""
-    return min(max(BUDGET // packing.nbytes, 16), 510, 510 if steps is None else steps + 1) | 1
+def tape_slots(packing: Packing, carry: Carry, steps: int | None) -> int:
+    """An odd number; see `Tape`. A large state gets fewer if more than one derivative is stored with it."""
+    own, followed = (sum(x.size for x in jax.tree.leaves(y)) for y in (carry.state, carry.control.tangents))
+    least = 10 if followed > own else 16
+    return min(max(BUDGET // packing.nbytes, least), 510, 510 if steps is None else steps + 1) | 1
 
 
 class Tape(NamedTuple):

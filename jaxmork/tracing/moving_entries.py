@@ -17,8 +17,8 @@ from .arrays import total
 from .interpreter import interpret
 from .jaxprs import REARRANGEMENTS, is_used
 
-PLACING = (*REARRANGEMENTS, "transpose", "rev", "pad", "gather", "scatter", "scatter-add", "select_n")
-PLACING += ("dynamic_slice", "dynamic_update_slice")
+INDEXING = ("gather", "scatter", "scatter-add", "dynamic_slice", "dynamic_update_slice")
+PLACING = (*REARRANGEMENTS, *INDEXING, "transpose", "rev", "pad", "select_n")
 """Operations that copy or add up entries, at places that their integer and boolean operands choose."""
 ELEMENTWISE = ("add", "add_any", "sub", "neg", "mul", "div")
 CALLS = ("jit", "vjp_node[jit]")

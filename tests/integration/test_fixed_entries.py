@@ -31,7 +31,7 @@ WAYS = {
     "logarithms": lambda x: (1 + FIXED) * jnp.exp(jnp.zeros(4).at[PLACES].set(x)),
     "a function of all": jax.jit(lambda x: jax.nn.softplus(10 ** placed(x)) / -3),
     "integer factors": lambda x: placed(x) * np.array([-1, -1, 1, 1]),
-    "complex": lambda x: (1 + 2j) * placed(x),
+    "complex": lambda x: placed(x).astype(complex),
 }
 UNKNOWN = {
     "a running sum": lambda x: jnp.cumsum(placed(x)),
@@ -47,11 +47,11 @@ def passed_through(make, x):
     return jax.core.eval_jaxpr(jaxpr, [], array, *added)[0].real, added[0] > 0 if added else True
 
 
-@pytest.mark.parametrize("transform", [lambda f: f, jax.jit], ids=["eager", "jit"])
+@pytest.mark.parametrize("transform", [slow(lambda f: f), jax.jit], ids=["eager", "jit"])
 @pytest.mark.parametrize("make", (WAYS | UNKNOWN).values(), ids=WAYS | UNKNOWN)
 def test_just_the_entries_that_move_are_found(make, transform):
     slopes, moving = transform(jax.jacrev(partial(passed_through, make), has_aux=True))(FITTED)
-    expected = jax.jacfwd(lambda x: make(x).real)(FITTED)
+    expected = np.asarray(jax.jit(jax.jacfwd(lambda x: make(x).real))(FITTED))
     close(slopes, expected, 1e-14)
     assert (moving == (expected != 0).any(axis=-1)).all()
 

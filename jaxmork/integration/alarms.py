@@ -68,9 +68,10 @@ class _Host:
     def when(self, flag: Bool[Array, ""], *values: Array) -> Bool[Array, ""]:
         """False, from a computation that acts if `flag` is set. It only runs if its result is used."""
         values, result = lax.stop_gradient(values), jax.ShapeDtypeStruct((), bool)
+        # On a mesh, XLA refuses a branch that ends in a callback, which lives on one device.
         return if_any(
             flag,
-            lambda: jax.pure_callback(self, result, flag, *values, vmap_method="broadcast_all"),
+            lambda: flag & jax.pure_callback(self, result, flag, *values, vmap_method="broadcast_all"),
             lambda: jnp.zeros_like(flag),
         )
 

@@ -21,8 +21,9 @@ from .status import SolveError, describe, failed
 _UNDEFINED = (
     "f, a condition or a reset may have no finite slope somewhere on the solution, as a root or a norm has "
     "none at zero; or a derivative overflowed; or the iteration for the derivatives of implicit stages did "
-    "not converge; or listed times coincide at a jump that f does not make by comparing t itself. Smooth "
-    "that function, or pass throw=False to get NaN in silence."
+    "not converge; or listed times coincide at a jump that f does not make by comparing t itself; or "
+    "entries of one condition cross at the same time, and need an Event each. Mend that, or "
+    "pass throw=False to get NaN in silence."
 )
 _JUMPED = (
     "An event's condition jumped across zero, so nothing tells how the time of its hit moves. Make the "

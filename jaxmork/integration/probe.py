@@ -14,11 +14,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from ..problem.field import TracedFunction, is_function
 from ..state.layout import Ranks
-from ..tracing.arrays import stack_trees
+from ..tracing.arrays import every, stack_trees
 from ..tracing.control_flow import select
 from ..tracing.derivatives import Mask
 from ..tracing.finite import with_finite_tangents
@@ -130,6 +130,12 @@ def _scalings(integrator: Integrator, inputs: Direction) -> tuple[Scaling, ...]:
     return ("larger",) if alone or dear or names & set(FOREIGN) else ("relative", "absolute")
 
 
+def _with_action(trial: Any, **changes: Array) -> Trial:
+    state = trial.decision.state
+    state = state._replace(action=state.action._replace(**changes))
+    return trial._replace(decision=trial.decision._replace(state=state))
+
+
 class Probe(NamedTuple):
     """One or two directions in the space of the inputs that are being differentiated."""
 
@@ -207,8 +213,8 @@ class Probe(NamedTuple):
         )
         return [jax.tree.map(lambda v, x: jnp.where(jnp.isfinite(v), v, x), own, fresh) for own in tangents]
 
-    def _attempt(self, carry: Carry) -> tuple[Advance, Trial, tuple[State, ...]]:
-        """An attempt whose error covers the derivatives, and their values after it."""
+    def _attempt(self, carry: Carry) -> tuple[Advance, Trial, tuple[State, ...], Bool[Array, ""]]:
+        """An attempt whose error covers the derivatives; their values after it; and whether none is lost."""
 
         def advance(integrator: Integrator, state: State) -> tuple[Advance, Trial]:
             return integrator.advance(state, *carry[1:])
@@ -216,23 +222,24 @@ class Probe(NamedTuple):
         def along(direction: Direction, tangents: tuple[State, ...]) -> tuple[Any, Any]:
             (value, *derivatives), trial = self._follow(advance, carry.state, direction, tangents)
             error = _error(self.integrator, carry, trial.extent, tangents, derivatives)
-            return (value, trial), (
-                error,
-                tuple(self._renewed(carry.state.y, [x.state for x in derivatives])),
-            )
+            states = [x.state for x in derivatives]
+            kept = every(jnp.isfinite(v).all() for v in jax.tree.leaves([(x.y, x.position) for x in states]))
+            return (value, trial), (error, tuple(self._renewed(carry.state.y, states)), kept)
 
-        (value, trial), (errors, tangents) = self._for_each(along, carry.control.tangents)
-        return value, trial._replace(error=once(jnp.maximum(trial.error, errors.max()))), tangents
+        (value, trial), (errors, tangents, kept) = self._for_each(along, carry.control.tangents)
+        return value, trial._replace(error=once(jnp.maximum(trial.error, errors.max()))), tangents, kept.all()
 
     def iterate(self, carry: Carry, differentiated: Integrator | None = None) -> tuple[Carry, StepOutput]:
         """One iteration. A loop that is itself `differentiated` computes its step apart from the probe's."""
-        advance, trial, tangents = self._attempt(
+        advance, trial, tangents, kept = self._attempt(
             carry if differentiated is None else lax.stop_gradient(carry)
         )
         if differentiated is not None:
             error, stepper = trial.error, differentiated.stepper.for_tangents()
             advance, trial = replace(differentiated, stepper=stepper).advance(*carry)
             trial = trial._replace(error=jnp.maximum(error, trial.error))
+        if any(event.rivals is not None for event in self.integrator.events.conditions):
+            trial = _with_action(trial, alike=kept)
         new, output = (differentiated or self.integrator).conclude(carry, advance, trial)
         tangents = select(new.control.index > carry.control.index, tangents, carry.control.tangents)
         return new._replace(control=new.control._replace(tangents=tangents)), output

@@ -113,6 +113,32 @@ def test_cells_that_fire_within_rounding_of_each_other_all_get_their_reset():
     close(jax.jit(jax.vmap(ends, out_axes=1))(DRIVES), [spiked(DRIVES)[0]] * 2, 1e-7)
 
 
+def cells(drive, size, condition, **options):
+    """Several cells under one condition."""
+    spike = jm.Event(lambda t, v, _: condition(v), reset=lambda t, v, _: jnp.where(v >= 1, 0, v))
+    return jm.solve(lambda t, v, d: d - v, (0, 5), jnp.zeros(size), drive, events=spike, **CHEAP, **options).y
+
+
+def highest(v):
+    return v.max() - 1
+
+
+@pytest.mark.slow
+def test_a_maximum_passes_on_to_a_cell_that_is_a_few_roundings_behind():
+    drives = 2.6 + 4.5e-16 * np.outer(np.arange(200), [0, 1])
+    close(jax.jit(jax.vmap(lambda drive: cells(drive, 2, highest)))(drives), spiked(drives)[0], 1e-7)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("condition", "size"), [(highest, 12), (lambda v: (v >= 1).any(), 2)])
+def test_cells_that_fire_together_have_no_derivatives_of_their_own(condition, size):
+    slope, drives = jax.grad(lambda drive: spiked(drive)[0])(2.6), np.full(size, 2.6)
+    gradient = jax.jit(jax.grad(lambda drive: cells(drive, size, condition, throw=False)[0]))
+    assert np.isnan(gradient(drives)).all()
+    close(gradient(drives + 1e-6 * np.arange(size)), slope * np.eye(size)[0], 1e-5)
+    close(gradient(2.6), slope, 1e-5)
+
+
 @pytest.mark.slow
 def test_a_reset_is_left_out_if_the_one_before_it_makes_its_boolean_false():
     events = [jm.Event(lambda t, y, _: y >= 1, reset=lambda t, y, _, k=k: y - k) for k in (1, 5)]

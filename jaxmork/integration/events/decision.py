@@ -67,12 +67,14 @@ class Action(NamedTuple):
     """Whether the hit ends the step."""
     crowded: Bool[Array, ""]
     """Whether a condition needs shorter steps."""
+    alike: Bool[Array, ""]
+    """Whether a `Probe` has seen that the derivative moves no tied entries of the condition apart."""
 
     @classmethod
     def none(cls, theta: Float[Array, ""], size: Float[Array, ""], crowded: Bool[Array, ""]) -> "Action":
         """That of a step without a hit."""
-        zero, index = jnp.zeros_like(theta), jnp.int32(0)
-        return cls(jnp.int32(-1), theta, size, zero, zero, index, index, jnp.array(False), crowded)
+        zero, index, no = jnp.zeros_like(theta), jnp.int32(0), jnp.array(False)
+        return cls(jnp.int32(-1), theta, size, zero, zero, index, index, no, crowded, no)
 
     @property
     def repeats(self) -> Bool[Array, ""]:

@@ -16,6 +16,7 @@ from ...tracing.arrays import some, total
 from ...tracing.control_flow import differentiable_if, if_any, select, with_gradient_of
 from ..time_axis import Span
 from .decision import Action, EventState
+from .rivals import Rivals, doubt
 from .step import SearchedStep
 from .traced import TracedEvent, TracedSchedule
 from .tracking import AT_ROOT, AT_TIME, Tracking, after_reset, at_start, flagged, option
@@ -34,6 +35,11 @@ def _near_root(event: TracedEvent, step: SearchedStep, theta: Array, clause: Arr
     points = theta - np.array([1, 2], theta.dtype) * jnp.finfo(theta.dtype).eps ** 0.5
     near, far = jax.vmap(event.condition, (0, 0, None))(step.time_at(points), step.states_at(points), clause)
     return 2 * near - far
+
+
+def _rivals_at(inputs: tuple[TracedFunction, SearchedStep, Array], theta: Array) -> list[Rivals]:
+    rivals, step, clause = inputs
+    return rivals(step.time_at(theta), step.state_at(theta), clause)
 
 
 class EventHandler(eqx.Module):
@@ -104,6 +110,10 @@ class EventHandler(eqx.Module):
             return value / linear(jnp.ones_like(action.theta))
 
         theta = lax.custom_root(condition, action.theta, lambda _, known: known, divide)
+        for k, event in enumerate(self.conditions):
+            if event.rivals is not None:
+                asked = (action.fired == k) & (action.follows == AT_ROOT) & ~action.alike
+                theta += doubt(_rivals_at, (event.rivals, step, action.clause), theta, asked)
         return Hit(with_gradient_of(action.position, step.extent.at(theta).high), step.state_at(theta))
 
     def changes(self, fired: Any, kind: Int[Array, ""]) -> Bool[Array, ""]:

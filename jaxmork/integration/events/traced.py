@@ -18,6 +18,7 @@ from ...tracing.jaxprs import REARRANGEMENTS, primitives, used_inputs
 from ...tracing.margins import Predicate, inlined
 from ...tracing.sharding import vary, varying_axes
 from .definitions import Event, Reset, Schedule
+from .rivals import EXTREMES, PICKS, Rivals, extremes
 
 
 class EventOptions(NamedTuple):
@@ -37,6 +38,27 @@ def _inputs(function: TracedFunction, t: Array, y: Ranks) -> list[Array]:
     return [*function.constants, *vary(jax.tree.leaves((t, y)), varying_axes((t, y)))]
 
 
+def _rivals(
+    condition: TracedFunction, predicate: Predicate | None, reset: TracedFunction | None, *arguments: Any
+) -> TracedFunction | None:
+    several = predicate if predicate is not None and (~predicate.inner).sum() > 1 else None
+    if reset is None or not primitives(reset.jaxpr) & PICKS:
+        return None
+    if several is None and not primitives(condition.jaxpr) & EXTREMES:
+        return None
+
+    def rivals(t: Array, y: Ranks, clause: Array) -> list[Rivals]:
+        inputs = _inputs(condition, t, y)
+        found = extremes(condition.jaxpr, inputs)
+        if several is None:
+            return found
+        entries = several.differences(inputs)[: (~several.inner).sum()]
+        own = np.arange(len(entries), dtype=np.int32) == clause
+        return [*found, Rivals(entries, jnp.where(own, entries, 0).sum(keepdims=True))]
+
+    return trace(rivals, *arguments)
+
+
 class TracedEvent(eqx.Module):
     """Its functions are closures on the user's state at first, and then `packed` to work on ranks."""
 
@@ -47,19 +69,23 @@ class TracedEvent(eqx.Module):
     """The `Predicate` of a packed boolean. Its `condition` takes a clause too, and gives that margin."""
     whole: Any = None
     """The packed boolean itself, which holds the constants of the `predicate`. It has no derivative."""
+    rivals: Any = None
+    """Takes a clause too, and gives the `Rivals` in a packed condition, if its reset may tell them apart."""
 
     def packed(self, layout: Layout, t: Float[Array, ""], y: Ranks) -> "TracedEvent":
         def value(t: Array, y: Ranks) -> Array:
             return layout.cast(self.condition(t, layout.to_state(y))).reshape(())
 
         reset = _packed_reset(self.reset, layout, t, y)
+        clause = vary(jnp.int32(0), varying_axes(t))
         if not self.options.boolean:
-            return TracedEvent(trace(value, t, y), reset, self.options)
+            real = trace(value, t, y)
+            return TracedEvent(real, reset, self.options, rivals=_rivals(real, None, reset, t, y, clause))
         whole = trace(lambda t, y: inlined(value, t, y), t, y)
         predicate = Predicate(whole.jaxpr, 1 + len(jax.tree.leaves(y)), layout.real)
-        clause = vary(jnp.int32(0), varying_axes(t))
         margin = trace(lambda t, y, clause: predicate.margin(_inputs(whole, t, y), clause), t, y, clause)
-        return TracedEvent(margin, reset, self.options, predicate, lax.stop_gradient(whole))
+        rivals = _rivals(whole, predicate, reset, t, y, clause)
+        return TracedEvent(margin, reset, self.options, predicate, lax.stop_gradient(whole), rivals)
 
     @property
     def function(self) -> TracedFunction:

@@ -129,30 +129,43 @@ def at_hit(
 class _Reset(NamedTuple):
     """The margins round a reset."""
 
+    rates: Margins
+    width: Margins
+    """Within this of zero, a margin counts as zero."""
     was: Margins
     g: Margins
     ahead: Margins
     behind: Margins
     """Before the reset, after it, and a little ahead and behind on the new course."""
-    rates: Margins
-    width: Margins
-    """Within this of zero, a margin counts as zero."""
+    earlier: Margins
+    earliest: Margins
+    further: Margins
+    """On the line along which the reset moves the state: one and two nudges before it, and one beyond."""
 
     @property
     def near(self) -> Bool[Array, " margins"]:
         return abs(self.g) < self.width
 
+    @property
+    def handed_over(self) -> Bool[Array, " margins"]:
+        """Which followed the entries that the reset changed, and now follow others, as a maximum may."""
+        once, twice = self.earlier - self.was, self.earliest - self.was
+        followed = (abs(once) > 8 * self.width) & (abs(twice - 2 * once) < abs(once) / 2)
+        return followed & (abs(self.further - self.g) <= self.width)
+
 
 def _round_a_reset(
     events: Sequence[TracedEvent], span: Span, t: Array, before: Ranks, y: Ranks, velocity: Ranks, size: Array
-) -> Float[Array, "4 margins"]:
-    """The first four fields of a `_Reset`."""
+) -> Float[Array, "7 margins"]:
+    """The last seven fields of a `_Reset`."""
     moment = 16 * jnp.finfo(t.dtype).eps ** 0.5 * size
-    states = jax.tree.map(
-        lambda old, x, v: stack([old, x, x + moment * v, x - moment * v]), before, y, velocity
-    )
-    times = t + span.direction * moment * np.array([0, 0, 1, -1], t.dtype)
-    return jax.vmap(partial(margins_at, events))(times, states)
+
+    def points(old: Array, x: Array, v: Array) -> Array:
+        nudge = (x - old) / 64
+        return stack([old, x, x + moment * v, x - moment * v, old - nudge, old - 2 * nudge, x + nudge])
+
+    times = t + span.direction * moment * np.array([0, 0, 1, -1, 0, 0, 0], t.dtype)
+    return jax.vmap(partial(margins_at, events))(times, jax.tree.map(points, before, y, velocity))
 
 
 def _real_sides(events: Sequence[TracedEvent], old: Tracking, fired: Flags, reset: _Reset) -> Margins:
@@ -200,13 +213,14 @@ def after_reset(
 ) -> Tracking:
     """A reset that moves a condition across zero is no hit, unless it makes a boolean true."""
     boolean, noise = option(events, "boolean"), rounding(events, t, y, jax.tree.map(jnp.zeros_like, y))[0]
-    was, g, ahead, behind = jnp.unstack(_round_a_reset(events, span, t, before, y, velocity, size))
+    was, g, ahead, behind, *nudged = jnp.unstack(_round_a_reset(events, span, t, before, y, velocity, size))
     rates, width = rates_at(events, span, t, y, velocity, size), jnp.maximum(old.band, noise)
-    reset, pending = _Reset(was, g, ahead, behind, rates, width), old.pending
+    reset, pending = _Reset(rates, width, was, g, ahead, behind, *nudged), old.pending
     side, near = _real_sides(events, old, fired, reset), reset.near
     # A minimum over several balls goes on through zero, without having come from there: another is landing.
     onward, came = old.side * (g - ahead), old.side * (behind - g)
-    another = fired & picked(events, old.clause, near & (onward > 8 * width) & (came < 1e-3 * onward))
+    new = (came < 1e-3 * onward) | reset.handed_over
+    another = fired & picked(events, old.clause, near & (onward > 8 * width) & new)
     forced = (pending == AT_ROOT) & picked(events, old.clause, ~near | (rates == 0))
     if boolean.any():
         sides, hits = _boolean_sides(events, old, fired, reset)

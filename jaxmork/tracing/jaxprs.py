@@ -46,7 +46,7 @@ LARGE_PRODUCT = 2**14
 
 def equations(jaxpr: Any) -> Iterator[Any]:
     for equation in jaxpr.eqns:
-        inner = list(jaxprs_in_params(equation.params))
+        inner = dict.fromkeys(jaxprs_in_params(equation.params))  # Two parameters may name one jaxpr.
         yield from chain.from_iterable(map(equations, inner)) if inner else [equation]
 
 

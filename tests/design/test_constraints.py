@@ -44,6 +44,7 @@ def test_finds_a_symplectic_method_of_order_four():
     assert np.linalg.det(analysis.stability_matrix(found.method, [1j, -1j])) == pytest.approx(1, abs=1e-13)
 
 
+@pytest.mark.slow
 def test_finds_alexanders_method():
     def one_diagonal(method):
         return jnp.diff(jnp.diagonal(method.weights[0]))

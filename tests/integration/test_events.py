@@ -184,6 +184,7 @@ def test_starting_again_from_a_hit_does_not_find_it_twice(condition, dtype):
         assert (later > t + 1e-3).all()
 
 
+@pytest.mark.slow
 def test_a_steady_state_stops_the_solve_also_at_the_start():
     def settle(s):
         steady = jm.Event(lambda t, y, s: jnp.all(abs(s - y) < 1e-3) & ~(t < 0))

@@ -101,6 +101,7 @@ def test_second_derivatives():
     close(found / ((slopes[0] - slopes[1]) / 0.02), 1, 1e-3)
 
 
+@SLOW
 def test_a_gradient_exports_for_accelerators_in_float32():
     def loss(k):
         y0 = {"heat": jnp.ones(N), "string": jm.Jet(jnp.ones(N), jnp.zeros(N))}

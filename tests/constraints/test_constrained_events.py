@@ -7,7 +7,7 @@ import pytest
 
 import jaxmork as jm
 from tests.constraints.pendulum import POINT, by_angle, cartesian, from_angle, start
-from tests.support import close, slow
+from tests.support import close
 
 TOLERANCE = {"rtol": 1e-8, "atol": 1e-8}
 
@@ -31,7 +31,8 @@ def bouncing_angle(p, **options):
     return by_angle(p, 4, events=wall, **options)
 
 
-@pytest.mark.parametrize("index", [3, slow(2), slow(1)])
+@pytest.mark.slow
+@pytest.mark.parametrize("index", [3, 2, 1])
 def test_a_pendulum_bounces_as_its_angle_does(index):
     ts = np.linspace(0, 4, 30)
     sol, exact = bouncing(POINT, index, ts=ts, dense=True), bouncing_angle(POINT, ts=ts)

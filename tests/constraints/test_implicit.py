@@ -78,7 +78,8 @@ def test_the_gradient_with_a_singular_mass_matrix_in_args():
     close(jax.jacrev(voltage)(0.3), jax.jacfwd(lambda c: jnp.exp(-jnp.array([0.01, 1]) / (2 * c)))(0.3), 1e-7)
 
 
-@pytest.mark.parametrize("method", ["stiff", slow("auto")])
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["stiff", "auto"])
 def test_a_bar_with_a_consistent_mass_matrix_is_factorised_by_its_band(method, caplog):
     equation, y0, exact = bar(300)
     with caplog.at_level(logging.INFO, "jaxmork"):

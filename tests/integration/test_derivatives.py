@@ -119,7 +119,8 @@ def test_uncontrolled_derivatives_are_those_of_the_plain_steps(mode):
     assert abs(expected - mode(lambda x: solve(x, rtol=1e-10).y[0])(x)).max() > 1e-4
 
 
-@pytest.mark.parametrize("options", [slow({"steps": 1500}), {"rtol": 1e-12}])
+@pytest.mark.slow
+@pytest.mark.parametrize("options", [{"steps": 1500}, {"rtol": 1e-12}])
 def test_recomputing_from_few_checkpoints_changes_nothing(options, monkeypatch):
     monkeypatch.setattr(tape, "BUDGET", 1)
 

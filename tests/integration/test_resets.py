@@ -45,7 +45,8 @@ def flight(p, t):
     return jm.Jet(p[3] + up * elapsed - p[1] * elapsed**2 / 2, up - p[1] * elapsed)
 
 
-@pytest.mark.parametrize("mode", [jax.jacrev, slow(jax.jacfwd)])
+@pytest.mark.slow
+@pytest.mark.parametrize("mode", [jax.jacrev, jax.jacfwd])
 @pytest.mark.parametrize("options", KINDS)
 @pytest.mark.usefixtures("with_checkpoints")
 def test_thirty_bounces_and_their_gradients(options, mode):

@@ -70,6 +70,7 @@ DIAGONAL = jm.Newton(sparsity=sparse.eye_array(2 * N))
 """With one colour, the Jacobian comes out as its row sums."""
 
 
+@SLOW
 def test_a_wrong_pattern_costs_steps_but_not_accuracy():
     # At rest the iteration has nothing to do, so only the derivative can show that the matrix is wrong.
     def end(size):

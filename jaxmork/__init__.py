@@ -3,9 +3,9 @@
 import importlib as _importlib
 import typing as _typing
 
+from .integration.call.solution import Solution
+from .integration.call.solve import solve
 from .integration.events.definitions import Event, Schedule
-from .integration.solution import Solution
-from .integration.solve import solve
 from .integration.status import SolveError, Status
 from .problem.implicit import Implicit
 from .state.algebraic import Algebraic

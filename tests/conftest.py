@@ -33,13 +33,13 @@ settings.load_profile("seeded")
 @pytest.fixture
 def with_checkpoints(monkeypatch):
     """The tests' problems are tiny, so their gradients would otherwise never run the loop backwards."""
-    monkeypatch.setattr("jaxmork.integration.sensitivities.CARRIED", 0)
+    monkeypatch.setattr("jaxmork.integration.derivatives.sensitivities.CARRIED", 0)
 
 
 @pytest.fixture
 def builds(monkeypatch):
     """A list that grows with each program that `solve` builds."""
-    from jaxmork.integration import compiled
+    from jaxmork.integration.call import compiled
 
     found, original = [], compiled.assemble
     monkeypatch.setattr(compiled, "assemble", lambda *a, **k: found.append(1) or original(*a, **k))

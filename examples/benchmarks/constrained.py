@@ -18,7 +18,7 @@ from jax.flatten_util import ravel_pytree
 from timing import best_times, compile_timed, table
 
 import jaxmork as jm
-from jaxmork.integration.choice import is_very_tight
+from jaxmork.integration.call.choice import is_very_tight
 
 TOLERANCES = (1e-4, 1e-7, 1e-10)
 ERRORS = (1e-4, 1e-7)

@@ -21,7 +21,7 @@ from scipy.integrate import odeint, solve_ivp
 from timing import best_times, table
 
 import jaxmork as jm
-from jaxmork.integration.choice import is_very_tight
+from jaxmork.integration.call.choice import is_very_tight
 from jaxmork.problem.field import trace_field
 from jaxmork.state.layout import Layout
 from jaxmork.stepping.implicit.storage import choose_storage

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from ..integration.solve import solve
+from ..integration.call.solve import solve
 from ..tableau.method import Method, positive_int
 from .objectives import Norm
 

@@ -14,7 +14,7 @@ from .axes import axis, legend
 
 if TYPE_CHECKING:
     from ..design import Result
-    from ..integration.solution import Solution
+    from ..integration.call.solution import Solution
 
 MET = 1e-10
 """Residuals up to this count as rounding: `optimize` keeps its iterates below it."""

@@ -12,14 +12,15 @@ from jax import lax
 from jaxtyping import Array, Float, PyTree
 
 from ..state.layout import Layout, Ranks, Slope
-from ..tracing.checks import checked
-from ..tracing.closures import Closure
-from ..tracing.effects import named_axes
-from ..tracing.forward_mode import by_transposition, has_tangents
-from ..tracing.high_level import low_level
-from ..tracing.hoisting import hoist
-from ..tracing.interpreter import run_with_rounding
-from ..tracing.jaxprs import (
+from ..tracing.batching.checks import checked
+from ..tracing.caching.closures import Closure
+from ..tracing.derivatives.forward_mode import by_transposition, has_tangents
+from ..tracing.derivatives.nans import guarded
+from ..tracing.reading.effects import named_axes
+from ..tracing.reading.high_level import low_level
+from ..tracing.reading.hoisting import hoist
+from ..tracing.reading.interpreter import run_with_rounding
+from ..tracing.reading.jaxprs import (
     OPAQUE,
     count_operations,
     has_large_products,
@@ -28,7 +29,6 @@ from ..tracing.jaxprs import (
     used_inputs,
     with_constants_as_inputs,
 )
-from ..tracing.nans import guarded
 from ..tracing.sharding import vary, varying_axes
 from ..tracing.static import Static
 

@@ -16,9 +16,9 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from ..state.jet import Jet
 from ..state.layout import Layout, Ranks, Slope, is_one_number
-from ..tracing.closures import Closure
+from ..tracing.caching.closures import Closure
+from ..tracing.reading.views import Labels, Viewer, pick
 from ..tracing.static import Static, content
-from ..tracing.views import Labels, Viewer, pick
 from .field import TracedFunction, trace
 
 LONGEST = 8

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from ..state.layout import Layout, Ranks, Slope
-from ..tracing.closures import Closure
+from ..tracing.caching.closures import Closure
 from .field import TracedFunction, trace
 from .structure import Structure, analyse
 

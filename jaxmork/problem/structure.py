@@ -13,8 +13,8 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from ..state.layout import Layout, Ranks
-from ..tracing.degrees import is_affine
-from ..tracing.jaxprs import primitives
+from ..tracing.reading.degrees import is_affine
+from ..tracing.reading.jaxprs import primitives
 from .field import TracedFunction, trace
 
 if TYPE_CHECKING:

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from ..state.layout import Layout
-from ..tracing.closures import Closure, Zeros, trace_closure
+from ..tracing.caching.closures import Closure, Zeros, trace_closure
 from ..tracing.sharding import is_on_mesh, vary, varying_axes
 from ..tracing.static import is_number, merge
 from .implicit import Implicit, has_residual

@@ -7,7 +7,7 @@ from ..state.layout import Layout, Ranks
 from ..tableau.infinite import AnyMethod, at_length
 from .coefficients import check_reads, fit
 from .constrained.collocation import Nodes
-from .constrained.settler import ConstraintSettler
+from .constrained.initialiser import ConstraintSettler
 from .constrained.stepper import ConstrainedStepper
 from .implicit.blocks import BlockStepper, default_solvers
 from .implicit.radau import RadauStepper

@@ -16,7 +16,7 @@ from ..problem.field import TracedFunction
 from ..state.layout import SMALL, Ranks, Slope
 from ..tracing.arrays import along, stack, total
 from ..tracing.fusion import FUSION_STOPS_AT_BARRIERS, once
-from ..tracing.jaxprs import count_work
+from ..tracing.reading.jaxprs import count_work
 from ..tracing.sharding import on_one_mesh, vary, varying_axes
 from .coefficients import Coefficients, StagePlan
 from .formula import StageFormula

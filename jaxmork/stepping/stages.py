@@ -12,8 +12,8 @@ from ..state.layout import Ranks, Slope
 from ..state.vectors import mix, ravel, scatter_like, unravel
 from ..tableau.digraph import Block
 from ..tracing.arrays import stack, stack_trees
-from ..tracing.jaxprs import is_used
 from ..tracing.modes import is_debugging
+from ..tracing.reading.jaxprs import is_used
 from .formula import Evaluations, StageFormula, as_array
 
 

@@ -14,8 +14,8 @@ from ..problem.user_functions import trace_problem
 from ..state.layout import Layout, Ranks
 from ..state.vectors import all_finite
 from ..tableau.infinite import AnyMethod
+from ..tracing.caching.reuse import call_reusing
 from ..tracing.modes import compiling
-from ..tracing.reuse import call_reusing
 from ..tracing.sharding import vary, varying_axes
 from ..tracing.static import Static, bounded_jit, thaw
 from .arguments import freeze_method, freeze_solver, freeze_state

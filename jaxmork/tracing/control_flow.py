@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
-from .batching import batch_max
+from .members import batch_max
 from .sharding import on_one_mesh, vary, varying_axes
 
 T = TypeVar("T")

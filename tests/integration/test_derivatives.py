@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxmork as jm
-from jaxmork.integration import tape
+from jaxmork.integration.loop import tape
 from tests.support import (
     CHEAP,
     TIGHT,

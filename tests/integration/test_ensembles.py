@@ -13,9 +13,9 @@ from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import jaxmork as jm
-from jaxmork.tracing import chunks
+from jaxmork.tracing.batching import chunks
+from jaxmork.tracing.batching.last_axis import Value
 from jaxmork.tracing.control_flow import if_any, while_any
-from jaxmork.tracing.last_axis import Value
 from tests.support import TSIT5, close, mostly_slow, pendulum, spring
 
 SIZE = 523

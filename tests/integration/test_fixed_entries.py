@@ -9,7 +9,7 @@ import pytest
 from jax import lax
 
 import jaxmork as jm
-from jaxmork.tracing.moving_entries import holding_fixed_entries
+from jaxmork.tracing.reading.moving_entries import holding_fixed_entries
 from tests.support import TSIT5, close, slow
 
 FIXED, PLACES, FITTED = np.array([1.0, 0, 2, 3]), np.array([0, 2]), np.array([0.5, -0.7])

@@ -9,7 +9,7 @@ import pytest
 
 from examples.benchmarks import reliability
 from examples.benchmarks.families import SCALAR, STRUCTURED
-from jaxmork.integration import program
+from jaxmork.integration.derivatives import program
 
 QUICK = {
     ("Jumps, walls and kinks, order 2", np.float64),

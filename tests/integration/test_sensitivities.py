@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxmork as jm
-from jaxmork.tracing.regularity import is_regular
+from jaxmork.tracing.reading.regularity import is_regular
 from tests.support import TSIT5, close, mostly_slow
 
 

@@ -12,10 +12,10 @@ from jax import lax
 from scipy.linalg import expm
 
 import jaxmork as jm
-from jaxmork.integration import compiled
+from jaxmork.integration.call import compiled
 from jaxmork.problem.sparsity import traced_pattern
 from jaxmork.stepping import step
-from jaxmork.tracing import reuse
+from jaxmork.tracing.caching import reuse
 from tests.support import EULER, TSIT5, close, mostly_slow
 
 

@@ -10,7 +10,7 @@ from scipy.linalg import expm
 
 import jaxmork as jm
 from jaxmork.stepping.looped import LONG, LONG_IN_REVERSE
-from jaxmork.tracing.jaxprs import equations
+from jaxmork.tracing.reading.jaxprs import equations
 from tests.support import CHEAP, close, method, pendulum, slow
 
 

@@ -13,9 +13,9 @@ from ...stepping.tolerance import Tolerance
 from ...tracing.buffers import sliced
 from ...tracing.control_flow import select, with_gradient_of
 from ..events.decision import Action
-from ..knots import Knots, Window
 from ..status import Status
 from ..time_axis import Extent, Moment
+from ..tstops import Knots, Window
 from .controller import Ending, OptionalScalar, Outcome
 from .step_size import History, next_factor
 

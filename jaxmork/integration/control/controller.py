@@ -8,8 +8,8 @@ from jaxtyping import Array, Bool, Float, Int, Shaped
 from ...state.layout import Ranks
 from ...stepping.tolerance import Tolerance
 from ..events.decision import Action
-from ..knots import Knots, Window
 from ..time_axis import Extent, Moment
+from ..tstops import Knots, Window
 
 OptionalScalar = Shaped[Array, ""] | Any
 """A scalar, or `None` in a solve that has no use for it. Which it is, is known while tracing."""

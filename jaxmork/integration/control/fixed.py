@@ -11,9 +11,9 @@ from ...state.layout import Ranks
 from ...state.vectors import all_finite
 from ...tracing.control_flow import select, with_gradient_of
 from ..events.decision import Action
-from ..knots import Knots, Window
 from ..status import Status
 from ..time_axis import Extent, Moment, slack
+from ..tstops import Knots, Window
 from .controller import Ending, OptionalScalar, Outcome
 
 

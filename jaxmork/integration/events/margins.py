@@ -16,7 +16,7 @@ from ...linear.dense import finite_or_zero
 from ...state.layout import Ranks
 from ...state.vectors import scatter_like
 from ...tracing.arrays import stack
-from ...tracing.regularity import is_regular
+from ...tracing.reading.regularity import is_regular
 from ...tracing.sharding import vary, varying_axes
 from ..time_axis import Span
 from .traced import TracedEvent

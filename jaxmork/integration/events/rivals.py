@@ -13,8 +13,8 @@ from jaxtyping import Array, Bool, Float
 
 from ...tracing.arrays import some, total
 from ...tracing.control_flow import differentiable_if
-from ...tracing.finite import unknown_multiple
-from ...tracing.interpreter import interpret
+from ...tracing.derivatives.finite import unknown_multiple
+from ...tracing.reading.interpreter import interpret
 
 EXTREMES = frozenset(("max", "min", "reduce_max", "reduce_min"))
 PICKS = frozenset(("lt", "le", "gt", "ge", "eq", "ne", "sign", "floor", "argmax", "argmin", "sort", "top_k"))

@@ -13,9 +13,9 @@ from ...problem.field import TracedFunction, trace
 from ...problem.user_functions import ProblemTracer
 from ...state.layout import Layout, Ranks
 from ...state.variables import Shown
-from ...tracing.closures import Closure
-from ...tracing.jaxprs import REARRANGEMENTS, primitives, used_inputs
-from ...tracing.margins import Predicate, inlined
+from ...tracing.caching.closures import Closure
+from ...tracing.reading.jaxprs import REARRANGEMENTS, primitives, used_inputs
+from ...tracing.reading.predicates import Predicate, inlined
 from ...tracing.sharding import vary, varying_axes
 from .definitions import Event, Reset, Schedule
 from .rivals import EXTREMES, PICKS, Rivals, extremes

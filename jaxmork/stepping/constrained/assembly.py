@@ -17,7 +17,7 @@ from ..implicit.splitting import Splitting
 from ..implicit.storage import choose_storage
 from ..protocol import Flaw
 from ..tolerance import Tolerance
-from .settler import ConstraintSettler
+from .initialiser import ConstraintSettler
 from .solved import solved_for_top
 
 

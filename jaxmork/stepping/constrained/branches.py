@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ...tracing.arrays import some
 from ...tracing.control_flow import select, while_any
-from ...tracing.poles import sides
+from ...tracing.reading.poles import sides
 from ...tracing.sharding import vary, varying_axes
 from ..implicit.shifted import Vector
 from ..implicit.storage import Storage

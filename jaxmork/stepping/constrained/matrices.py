@@ -14,7 +14,7 @@ from ...problem.structure import Structure
 from ...state.layout import Ranks
 from ...state.vectors import ravel, scatter_like, unravel
 from ...tracing.arrays import stack, total
-from ...tracing.regularity import is_regular
+from ...tracing.reading.regularity import is_regular
 from ..implicit import shifted
 from ..implicit.shifted import Vector
 from ..implicit.storage import Factors, Storage

@@ -12,15 +12,15 @@ from ...problem.field import TracedFunction, trace
 from ...problem.implicit import extended, zero_top
 from ...state.layout import Ranks, Slope
 from ...state.vectors import all_finite, ravel, unravel
-from ...tracing.jaxprs import used_inputs
+from ...tracing.reading.jaxprs import used_inputs
 from ..implicit.shifted import Vector
 from ..implicit.storage import Factors, Sparse, Storage
 from ..protocol import Flaw
 from .branches import has_folded
+from .initialiser import ConstraintSettler
 from .levels import Levels, Table, table_of
 from .matrices import judge
 from .projection import Projection, corrections
-from .settler import ConstraintSettler
 
 
 def _at_top(field: TracedFunction, t: Array, y: Ranks, top: Vector) -> Vector:

@@ -33,11 +33,11 @@ from ..protocol import Attempt, Interval
 from ..stages import Root, Stages
 from ..tolerance import Tolerance
 from .collocation import Nodes, Polynomials
+from .initialiser import ConstraintSettler, Lead
 from .levels import columns_of, table_of
 from .matrices import Matrices, jacobians
 from .newton import ResidualSystem, across_kink, differentiable
 from .projection import Projection, consistent_change, corrections
-from .settler import ConstraintSettler, Lead
 
 
 class _Course(NamedTuple):

@@ -16,7 +16,7 @@ from ...tableau.digraph import Block
 from ...tableau.method import Method
 from ...tracing.arrays import stack
 from ...tracing.control_flow import select
-from ...tracing.jaxprs import has_forward_derivative
+from ...tracing.reading.jaxprs import has_forward_derivative
 from ..coefficients import StagePlan
 from ..formula import Evaluations, StageFormula
 from ..protocol import MAX_GROWTH, Attempt, Interval

@@ -16,7 +16,7 @@ from ...linear.matrix_free import lineax_solver
 from ...state.layout import Ranks
 from ...tableau.arrays import positive_int
 from ...tracing.control_flow import if_any
-from ...tracing.jaxprs import run_jaxpr
+from ...tracing.reading.jaxprs import run_jaxpr
 from ...tracing.sharding import vary, varying_axes
 from ...tracing.tracers import is_traced
 from ..stages import BlockMap, Root

@@ -1,0 +1,1 @@
+"""The derivatives of the loop, and the control of their errors."""

@@ -1,0 +1,1 @@
+"""Run the loops of a `vmap` in the way that suits the platform."""

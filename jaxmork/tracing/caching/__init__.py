@@ -1,0 +1,1 @@
+"""Tell whether a call can reuse a program that is already compiled."""

@@ -41,6 +41,6 @@ def builds(monkeypatch):
     """A list that grows with each program that `solve` builds."""
     from jaxmork.integration.call import compiled
 
-    found, original = [], compiled.assemble
-    monkeypatch.setattr(compiled, "assemble", lambda *a, **k: found.append(1) or original(*a, **k))
+    found, original = [], compiled.assemble_solution
+    monkeypatch.setattr(compiled, "assemble_solution", lambda *a, **k: found.append(1) or original(*a, **k))
     return found

@@ -1,65 +1,76 @@
-"""When the loop makes a constrained state consistent: at the start, and after a reset or a jump."""
+"""The plug-in that starts the stepper: at `t0`, and again after each jump of `f` or of the state."""
 
 from typing import Any
 
+import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array
 
 from ..problem.field import TracedFunction
 from ..state.layout import Ranks
-from ..stepping.protocol import Interval, Settled, Settler, least_time
-from ..tracing.arrays import stack
-from ..tracing.buffers import sliced
-from ..tracing.control_flow import differentiable_if, if_any, select, with_gradient_of
-from .loop.carry import State
+from ..stepping.protocol import Start, Stepper
+from ..tracing.control_flow import differentiable_if, where_any, with_gradient_of
+from .control.controller import Outcome
+from .loop.carry import Carry, Control, State
+from .loop.integrator import Integrator
+from .loop.plugin import Plugin, Trial
 from .status import flaw_code
 from .time_axis import Span
-from .tstops import Knots
+from .tstops import SMOOTH, Tstops
 
 
-def first_stretch(span: Span, knots: Knots) -> Interval:
-    """From `t0` to the first knot beyond it. Jumps at `t0` leave stretches of no length."""
-    positions, limits = lax.stop_gradient(knots[:2])
-    knot = jnp.minimum((positions[1:] == positions[0]).sum(), len(limits) - 1) if len(limits) > 1 else 0
-    return Interval(span.t0, span.direction * (positions[knot + 1] - positions[0]), *limits[knot])
+def _time_and_length(span: Span, tstops: Tstops) -> tuple[Array, Array]:
+    """A derivative sees the start move with the first tstop, as the first step does."""
+    room = tstops.first_stretch(span)
+    t = room._replace(t=span.time(tstops.positions[0]), h=jnp.zeros_like(room.h)).at(0.0)
+    return t, lax.stop_gradient(span.t1 - span.t0)
 
 
-def from_inside(span: Span, knots: Knots) -> Knots:
-    """The same knots, with `f` kept off the ends of the span. At a kink it has neither side's slope."""
-    t0, t1, direction = lax.stop_gradient(span)
-    ends = stack([jnp.minimum(t0, t1), jnp.maximum(t0, t1)])
-    length = jnp.where(jnp.isfinite(t1), direction * (t1 - t0), 1)
-    nudges = jnp.where(jnp.isfinite(ends), jnp.minimum(least_time(ends, length), length / 2), 0)
-    return knots._replace(limits=jnp.clip(knots.limits, ends[0] + nudges[0], ends[1] - nudges[1]))
+def first_start(stepper: Stepper, field: TracedFunction, span: Span, tstops: Tstops, y: Ranks) -> Start:
+    """Only its state has derivatives. `Restarts.start` gives the history its own, as part of the loop."""
+    inputs = stepper, field, *_time_and_length(span, tstops), y
+    algebraic = stepper.capabilities.algebraic
+    start = type(stepper).start(*(inputs if algebraic else lax.stop_gradient(inputs)))
+    return lax.stop_gradient(start)._replace(y=start.y if algebraic else y)
 
 
-def settled_at_start(
-    settler: Settler[Any], field: TracedFunction, span: Span, knots: Knots, y: Ranks, first: Any = None
-) -> Settled:
-    room = first_stretch(span, knots)
-    # A derivative sees the start move with the first knot, as the first step does.
-    t = room._replace(t=span.time(knots.positions[0]), h=jnp.zeros_like(room.h)).at(0.0)
-    return settler.settle(field, t, lax.stop_gradient(span.t1 - span.t0), y, first)
+class Restarts(Plugin):
+    can_jump: bool = eqx.field(static=True)
+    algebraic: bool = eqx.field(static=True)
 
+    @property
+    def changes_state(self) -> bool:
+        return self.can_jump and self.algebraic
 
-def settled_after_jump(
-    settler: Settler[Any],
-    field: TracedFunction,
-    knots: Knots,
-    knot: Int[Array, ""],
-    step: Interval,
-    state: State,
-    needed: Bool[Array, ""],
-    hit: tuple[Bool[Array, ""], Ranks] | None,
-) -> tuple[State, Int[Array, ""]]:
-    """The state at `step.t`, on the side of this `knot`'s stretch; and a status if it has a flaw, or 0."""
-    limits, fine = sliced(knots.limits, jnp.minimum(knot, len(knots.limits) - 1), 1)[0], jnp.int32(0)
-    t = with_gradient_of(jnp.clip(step.t, *limits), step.t)
+    def start(self, loop: Integrator, state: State, control: Control) -> State:
+        start = loop.stepper.restart(loop.field, *_time_and_length(loop.span, loop.tstops), *state[:2])
+        return state._replace(y=start.y, history=start.history)
 
-    def settle() -> tuple[State, Array]:
-        moving = differentiable_if(needed, (field, t, state.y))
-        y, first, flaw = settler.settle(moving[0], moving[1], step.h, moving[2], state.first, hit)
-        return select(needed, (state._replace(y=y, first=first), flaw_code(flaw)), (state, fine))
+    def amend(
+        self, loop: Integrator, start: Carry, state: State, trial: Trial, after: Control | None
+    ) -> tuple[State, Trial]:
+        if not self.can_jump:
+            return state, trial
+        needed = trial.jumps if after else trial.jumps & trial.attempt.converged
+        tstop, t = loop.tstop(start.control) + (trial.kind != SMOOTH).astype(jnp.int32), trial.position
+        t = with_gradient_of(jnp.clip(loop.span.time(t), *loop.tstops.limits_after(tstop)), loop.span.time(t))
 
-    return if_any(needed, settle, lambda: (state, fine))
+        def restart() -> tuple[Any, ...]:
+            field, time, y = differentiable_if(needed, (loop.field, t, state.y))
+            new: Any = loop.stepper.restart(
+                field, time, trial.extent.size, y, state.history, trial.reset_from
+            )
+            return (new.history, new.y, flaw_code(new.flaw)) if self.algebraic else (new.history, None, None)
+
+        old = (state.y, jnp.int32(0)) if self.algebraic else (None, None)
+        history, y, flaw = where_any(needed, restart, (state.history, *old))
+        return state._replace(y=y or state.y, history=history), trial._replace(flaw=flaw)
+
+    def record(
+        self, loop: Integrator, before: Control, new: Carry, trial: Trial, outcome: Outcome
+    ) -> Control:
+        if trial.flaw is None:
+            return new.control
+        halt = jnp.where(outcome.accepted & (trial.flaw > 0), trial.flaw, new.control.halt)
+        return new.control._replace(halt=halt)

@@ -88,7 +88,7 @@ class Extent(NamedTuple):
     size: Float[Array, ""]
     end: Moment
     arrives: Bool[Array, ""]
-    """Whether it ends at the next knot."""
+    """Whether it ends at the next tstop."""
 
     def at(self, theta: Float[Array, " *points"]) -> Moment:
         """The moments at fractions of the step."""

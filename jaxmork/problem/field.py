@@ -14,14 +14,13 @@ from jaxtyping import Array, Float, PyTree
 from ..state.layout import Layout, Ranks, Slope
 from ..tracing.batching.checks import checked
 from ..tracing.caching.closures import Closure
-from ..tracing.derivatives.forward_mode import by_transposition, has_tangents
 from ..tracing.derivatives.nans import guarded
+from ..tracing.derivatives.pullbacks import by_transposition, has_tangents
 from ..tracing.reading.effects import named_axes
 from ..tracing.reading.high_level import low_level
 from ..tracing.reading.hoisting import hoist
 from ..tracing.reading.interpreter import run_with_rounding
 from ..tracing.reading.jaxprs import (
-    OPAQUE,
     count_operations,
     has_large_products,
     primitives,
@@ -29,12 +28,9 @@ from ..tracing.reading.jaxprs import (
     used_inputs,
     with_constants_as_inputs,
 )
+from ..tracing.reading.primitives import KINKS, OPAQUE
 from ..tracing.sharding import vary, varying_axes
 from ..tracing.static import Static
-
-KINKS = frozenset(
-    ("abs", "clamp", "cond", "max", "min", "reduce_max", "reduce_min", "select_n", "sign", "sort")
-)
 
 
 class TracedFunction(eqx.Module):
@@ -107,7 +103,7 @@ class TracedFunction(eqx.Module):
             return inner(held, lax.stop_gradient(t) if time and not self.needs_time else t, *rest)
 
         inner = self.run
-        return replace(self, run=jax.jit(run)) if primitives(self.jaxpr) & set(OPAQUE) else self
+        return replace(self, run=jax.jit(run)) if primitives(self.jaxpr) & OPAQUE else self
 
     def in_forward_mode(self) -> "TracedFunction | None":
         """The same function, with a forward derivative even if it holds a `custom_vjp`; or `None`."""
@@ -119,7 +115,7 @@ class TracedFunction(eqx.Module):
     def with_tangents(self, t: Float[Array, ""], y: Ranks) -> "TracedFunction | None":
         """`in_forward_mode`, but `None` also if the function has no derivative in `(t, y)` at all."""
         function = self.in_forward_mode()
-        opaque = function is not None and primitives(self.jaxpr) & set(OPAQUE)
+        opaque = function is not None and primitives(self.jaxpr) & OPAQUE
         return None if opaque and not has_tangents(lambda t, y: function(t, y), t, y) else function  # type: ignore[misc]
 
 

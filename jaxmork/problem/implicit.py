@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, PyTree
 from ..state.layout import Layout, Ranks, Slope
 from ..tracing.caching.closures import Closure
 from .field import TracedFunction, trace
-from .structure import Structure, analyse
+from .structure import IndexAnalysis, analyse
 
 
 class Implicit(eqx.Module):
@@ -39,7 +39,7 @@ class Residual(NamedTuple):
     """An implicit or constrained equation. Its `field` takes `extended` ranks, and is zero on a solution."""
 
     field: TracedFunction
-    structure: Structure
+    structure: IndexAnalysis
 
 
 def has_residual(f: Any, layout: Layout) -> bool:

@@ -28,7 +28,7 @@ Patterns = tuple[list["csr_array"], Flags]
 
 
 @dataclass(frozen=True, eq=False)
-class Structure:
+class IndexAnalysis:
     """Differentiating each equation so often gives a square system for the `leading` derivatives."""
 
     variables: Counts
@@ -39,7 +39,7 @@ class Structure:
     differentiations: Counts
     leading: Counts
     """The rank of its leading derivative: 0 for the top one, and negative for those beyond."""
-    rough: Flags
+    high_index: Flags
     """Whether it is algebraic and of an index above 1, so that a step finds it with a loss of order."""
     pattern: "csr_array | None"
     """The union over the ranks of the Jacobians' patterns. `None` if it is far from sparse."""
@@ -108,7 +108,7 @@ def _transversal(ranks: "csr_array", natural: Counts, names: list[str]) -> Count
 def _offsets(
     ranks: "csr_array", orders: Counts, algebraic: Flags, names: list[str]
 ) -> tuple[Counts, Counts, Flags]:
-    """The `differentiations`, `leading` and `rough` of a `Structure`."""
+    """The `differentiations`, `leading` and `high_index` of a `IndexAnalysis`."""
     own, entries = _transversal(ranks, algebraic.astype(int), names), ranks.tocoo()
     rows, columns = entries.row, entries.col
     read = orders[columns] - (entries.data - 1)
@@ -169,7 +169,7 @@ def _refuse_stopped_gradients(
         )
 
 
-def analyse(field: TracedFunction, layout: Layout, columns: Ranks, given_mass: bool) -> Structure:
+def analyse(field: TracedFunction, layout: Layout, columns: Ranks, given_mass: bool) -> IndexAnalysis:
     """`field` is a residual on the extended ranks `columns`."""
     from .sparsity import patterns_by_rank
 
@@ -188,16 +188,27 @@ def analyse(field: TracedFunction, layout: Layout, columns: Ranks, given_mass: b
     if (found := patterns_by_rank(field, columns)) is None:
         # Index 1 is assumed. At any higher one the square system is singular, and the start is refused.
         none, leading = np.zeros_like(orders), algebraic.astype(int)
-        return Structure(variables, orders, algebraic, none, leading, none > 0, None, None, False, **common)
+        return IndexAnalysis(
+            variables, orders, algebraic, none, leading, none > 0, None, None, False, **common
+        )
     (patterns, reads_time), names = found, np.array(layout.names, object)[variables].tolist()
     ranks = _lowest_ranks(patterns)
-    differentiations, leading, rough = _offsets(ranks, orders, algebraic, names)
+    differentiations, leading, high_index = _offsets(ranks, orders, algebraic, names)
     _refuse_high_index(differentiations, names)
     _refuse_stopped_gradients(field, columns, found, differentiations > 0, names)
     square, (rows, entries) = ranks.copy(), ranks.nonzero()
     square.data = ranks.data - 1 == leading[entries] + differentiations[rows]
     square.eliminate_zeros()
     timed = bool((reads_time & (differentiations > 0)).any())
-    return Structure(
-        variables, orders, algebraic, differentiations, leading, rough, ranks > 0, square, timed, **common
+    return IndexAnalysis(
+        variables,
+        orders,
+        algebraic,
+        differentiations,
+        leading,
+        high_index,
+        ranks > 0,
+        square,
+        timed,
+        **common,
     )

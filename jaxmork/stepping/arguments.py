@@ -7,6 +7,7 @@ from ..tableau.infinite import AnyMethod, InfiniteMethod
 from ..tracing.static import Static, freeze
 from ..tracing.tracers import is_traced
 from .implicit.solvers import StageSolver
+from .protocol import Scheme
 
 
 def freeze_state(tree: PyTree) -> PyTree:
@@ -22,7 +23,7 @@ def _has_foreign_rule(method: InfiniteMethod) -> bool:
     return not all(getattr(getattr(x, "func", None), "__module__", "").startswith("jaxmork.") for x in rules)
 
 
-def freeze_method(method: AnyMethod | str, order: int) -> PyTree:
+def freeze_method(method: AnyMethod | Scheme | str, order: int) -> PyTree:
     """Known weights are compiled in: zeros and repeated stages then cost nothing, and float64 survives."""
     if isinstance(method, InfiniteMethod) and _has_foreign_rule(method):
         method = method.truncate(order)

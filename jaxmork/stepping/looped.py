@@ -75,7 +75,7 @@ def _last_rows(formula: StageFormula, sums: Slope, secondary: np.ndarray) -> lis
 
 
 def looped_stages(
-    coefficients: Coefficients, field: TracedFunction, interval: Interval, y: Ranks, first: Slope | None
+    coefficients: Coefficients, field: TracedFunction, interval: Interval, y: Ranks, f0: Slope | None
 ) -> Stages:
     """The stages of an explicit method with known weights."""
     formula, plan, read = StageFormula(coefficients, interval, y), coefficients.plan, field.ranks_read
@@ -84,7 +84,7 @@ def looped_stages(
     # The stages at the start share one evaluation, so the first of them takes the weights of all.
     main[:, :, starts[:1]] = main[:, :, starts].sum(axis=2, keepdims=True)
     later = [j for group in plan.groups for (j,) in group if j not in starts]
-    order = (starts[:1] if first is None else []) + later
+    order = (starts[:1] if f0 is None else []) + later
     rows = [formula.result_row if j == plan.last else j for j in order]
     # A group has a sum for each stage and rank that f reads, then for each rank of the last rows.
     weights = [
@@ -118,13 +118,13 @@ def looped_stages(
         return vary((jax.tree.map(jnp.add, sums, _spread(columns, slope)), slope), axes), slope
 
     axes, blank = varying_axes(y), tuple(jnp.zeros_like(column[0]) for column in y)
-    start = _spread([w[starts[0] if starts else 0] for w in weights], first or blank), blank
+    start = _spread([w[starts[0] if starts else 0] for w in weights], f0 or blank), blank
     entries = np.arange(len(order), dtype=np.int32), nodes[order], [w[order] for w in weights], taylor
     start, entries = on_one_mesh((start, entries))
     (sums, last), slopes = lax.scan(body, vary(start, axes), entries)
 
     found = {j: tuple(x[i] for x in slopes) for i, j in enumerate(order)} | {order[-1]: last}
-    evaluations = {j: first or found[starts[0]] for j in starts} | {j: found[j] for j in later}
+    evaluations = {j: f0 or found[starts[0]] for j in starts} | {j: found[j] for j in later}
     # The first formula holds values from inside the loop.
     change, *error = _last_rows(StageFormula(coefficients, interval, y), sums, secondary)
     return Stages(evaluations, change, error[0] if error else None, ())

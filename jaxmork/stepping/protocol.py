@@ -1,29 +1,32 @@
-"""All that a loop knows of a method."""
+"""The contract between a method and the loop."""
 
-from typing import Any, Generic, NamedTuple, Protocol, TypeVar
+import abc
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..problem.field import TracedFunction
-from ..state.layout import Ranks, Slope
+from ..state.layout import Layout, Ranks, Slope
 from ..tracing.control_flow import with_gradient_of
 from .tolerance import Tolerance
 
 MAX_GROWTH = 10.0
 """How much longer than the last step the next may be."""
 
-Memory = TypeVar("Memory")
-"""What a stepper carries from step to step, such as its next guess. Checkpoints keep it."""
+History = Any
+"""All that a step's result depends on besides the state, such as earlier values of `f`.
 
-Cache = TypeVar("Cache")
-"""What it can rebuild from its memory, such as factorisations. Checkpoints leave it out."""
+Its leaves are real arrays. Derivatives flow through it, and only an accepted step changes it.
+"""
 
-Work = TypeVar("Work")
-"""What one attempt computed on the way, such as its stages. The loop only hands it back."""
+Hints = Any
+"""What helps an iteration but cannot change its root, such as a first guess. It has no derivative."""
 
-First = TypeVar("First", contravariant=True)
-"""What a constrained step needs to know of its start. It takes the place of the value of `f` there."""
+Cache = Any
+"""What a stepper can rebuild from its hints, such as factorisations. Checkpoints leave it out."""
 
 
 class Interval(NamedTuple):
@@ -43,26 +46,31 @@ class Interval(NamedTuple):
         return with_gradient_of(clipped if inside is True else jnp.where(inside, clipped, t), t)
 
 
-class Attempt(NamedTuple, Generic[Work, Cache]):
-    """One step, before it is accepted or rejected."""
-
-    change: Ranks
-    """The result less the start. A loop can add it with compensation."""
-    last: Slope | Any
-    """`f` at the result, if the next step can start from it."""
-    errors: tuple[Ranks, ...]
-    """Estimates of the error, which must all be within tolerance. They are differentiable like `change`."""
-    converged: Bool[Array, ""]
-    evals: Int[Array, ""] | None
-    """The evaluations of `f` beyond `evals_per_attempt`, if their number varies."""
-    work: Work
-    cache: Cache
-
-
 def least_time(t: Float[Array, " *times"], length: Float[Array, ""]) -> Float[Array, " *times"]:
-    """Just enough to move `t`, even from zero, in a stretch of this length."""
+    """A time just long enough to move `t`, even from zero, in a stretch of this length."""
     eps = jnp.finfo(t.dtype).eps
     return 0.6 * eps * abs(t) + eps**2 * abs(length)
+
+
+class Capabilities(NamedTuple):
+    """What the loop must know of a stepper while it is traced."""
+
+    first_order: int
+    """The `error_order` of the first attempt, from which the size of that attempt is guessed."""
+    evals_per_attempt: int
+    evals_per_polynomial: int
+    polynomial_size: Callable[[int], int]
+    """The number of coefficients that `interpolate` gives for a rank."""
+    safety: float = 0.75
+    """The share of the largest acceptable step to aim for. High orders are easily rejected."""
+    can_diverge: bool = False
+    """Whether an attempt can fail although its result is finite."""
+    stiff: bool = False
+    """Whether steps may grow by orders of magnitude, so that a slow start is no reason to give up."""
+    transposes_field: bool = False
+    """Whether the derivative of a step needs the tangents of `f` to be linear, so as to transpose them."""
+    algebraic: bool = False
+    """Whether the field is a residual. Then `start` and `restart` may change the state, or find a `Flaw`."""
 
 
 class Flaw(NamedTuple):
@@ -79,101 +87,135 @@ class Flaw(NamedTuple):
     """The algebraic variable whose constraint is violated, or -1."""
 
 
-class Settled(NamedTuple):
+class Start(NamedTuple):
+    """Where steps begin: at `t0`, or after a jump. The loop reads `hints` only at `t0`."""
+
     y: Ranks
-    first: Any
-    flaw: Flaw
+    history: History = None
+    hints: Hints = None
+    flaw: Flaw | None = None
 
 
-class Settler(Protocol[First]):
-    """Makes the states of an implicit equation consistent. Its field is no `f`: only it can give a slope."""
+class Context(NamedTuple):
+    """The inputs of an attempt that have no derivative."""
 
-    def settle(
-        self,
-        field: TracedFunction,
-        t: Float[Array, ""],
-        h: Float[Array, ""],
-        y: Ranks,
-        first: First | None = None,
-        hit: tuple[Bool[Array, ""], Ranks] | None = None,
-    ) -> Settled:
-        """Solve for the algebraic variables. The others keep their values, and get consistent derivatives.
-
-        `h` is a typical length of time, and `first` a guess. `hit` says whether `y` was reset from an
-        interpolated state, and gives that.
-        """
-
-    def top(self, first: First) -> Slope:
-        """The highest derivatives."""
+    hints: Hints
+    cache: Cache = None
+    tolerance: Tolerance | None = None
+    retry: Bool[Array, ""] | None = None
+    """Whether the last attempt was rejected. For fixed steps, this and the tolerance are `None`."""
 
 
-class Stepper(Protocol[Memory, Cache, Work]):
-    """Takes single steps. It is a PyTree whose methods are pure, so a loop can batch and differentiate it."""
+class Attempt(NamedTuple):
+    """One step, before it is accepted or rejected."""
 
-    @property
-    def is_implicit(self) -> bool:
-        """Whether an attempt can fail to converge."""
+    change: Ranks
+    """The result less the start, so that the loop can add it with compensation."""
+    history: History
+    errors: tuple[Ranks, ...]
+    """Estimates of the error, which must all be within tolerance. They are differentiable like `change`."""
+    error_order: int | Int[Array, ""]
+    """The estimates fall as `h` to the power of one more than this."""
+    converged: Bool[Array, ""] | bool = True
+    evals: Int[Array, ""] | None = None
+    """The evaluations of `f` beyond `evals_per_attempt`, if their number varies."""
+    work: PyTree = None
+    """What the stepper's other methods need of the attempt, such as its stages."""
+    cache: Cache = None
 
-    @property
-    def reuses_last(self) -> bool:
-        """Whether a step needs `first`, and gives `last`."""
 
-    @property
-    def settler(self) -> Settler[Any] | None:
-        """`None` unless the equation is implicit. A stepper that has one `reuses_last`."""
+class Stepper(eqx.Module):
+    """Takes single steps. Its methods are pure, so a loop can batch and differentiate them.
+
+    An explicit stepper needs only the four abstract members. The defaults of the others suit it.
+    """
 
     @property
-    def evals_per_attempt(self) -> int:
-        """The evaluations of `f` that every attempt takes."""
+    @abc.abstractmethod
+    def capabilities(self) -> Capabilities: ...
 
-    @property
-    def evals_per_polynomial(self) -> int:
-        """The evaluations of `f` that `interpolate` takes."""
+    @abc.abstractmethod
+    def start(self, field: TracedFunction, t: Array, h: Array, y: Ranks) -> Start:
+        """Begin at `(t, y)`, with nothing known of the past. `h` is a typical length of time."""
 
-    @property
-    def safety(self) -> float:
-        """The share of the largest acceptable step to aim for."""
-
-    def for_tangents(self) -> "Stepper[Memory, Cache, Work]":
-        """A stepper with the same memory, whose `errors` have tangents that can be trusted too."""
-
-    def init(self, field: TracedFunction, t: Float[Array, ""], y: Ranks) -> Memory:
-        """The memory before the first step."""
-
-    def blank_cache(self, field: TracedFunction, t: Float[Array, ""], y: Ranks) -> Cache:
-        """A cache that holds nothing yet."""
-
-    def restart(self, memory: Memory) -> Memory:
-        """The memory after `f` or the state has jumped."""
-
+    @abc.abstractmethod
     def attempt(
-        self,
-        field: TracedFunction,
-        interval: Interval,
-        y: Ranks,
-        first: Slope | None,
-        memory: Memory,
-        cache: Cache,
-        tolerance: Tolerance | None,
-        retry: Bool[Array, ""] | None,
-    ) -> Attempt[Work, Cache]:
-        """Try a step. An adaptive one has a `tolerance`, and is a `retry` if the last was rejected."""
+        self, field: TracedFunction, interval: Interval, y: Ranks, history: History, context: Context
+    ) -> Attempt:
+        """Try a step, which may have no length."""
+
+    @abc.abstractmethod
+    def interpolate(self, field: TracedFunction, interval: Interval, y: Ranks, attempt: Attempt) -> Ranks:
+        """The coefficients of the step's polynomial, in the basis of `interpolation.basis`."""
+
+    def restart(
+        self, field: TracedFunction, t: Array, h: Array, y: Ranks, history: History, hit: Any = None
+    ) -> Start:
+        """Begin again after `f` or the state has jumped. Where nothing has, it must agree with `start`.
+
+        `hit`, if given, is a flag for whether `y` was reset from an interpolated state, and that state.
+        """
+        return self.start(field, t, h, y)
+
+    def slope(self, field: TracedFunction, t: Array, y: Ranks, history: History) -> Slope:
+        """The highest derivatives at a state. A stepper whose history holds them saves an evaluation."""
+        return field(t, y)
 
     def redo(
-        self, field: TracedFunction, interval: Interval, y: Ranks, first: Slope | None, after: Memory
-    ) -> Attempt[Work, None]:
-        """An accepted step that left the memory `after`, without iterating: what reverse mode pulls back."""
+        self, field: TracedFunction, interval: Interval, y: Ranks, history: History, hints: Hints
+    ) -> Attempt:
+        """An accepted step again, for reverse mode. The `hints` are later ones, and may hold its roots."""
+        return self.attempt(field, interval, y, history, Context(hints))
 
-    def adjust(self, attempt: Attempt[Work, Cache], factor: Float[Array, ""]) -> Float[Array, ""]:
-        """The controller's factor on the step size, in the light of the stage solve."""
+    def for_tangents(self) -> "Stepper":
+        """A stepper with the same history and hints, whose `errors` have tangents that can be trusted too."""
+        return self
 
-    def remember(self, attempt: Attempt[Work, Cache], accepted: Bool[Array, ""]) -> Memory:
-        """The memory for the next attempt."""
+    def blank_cache(self, field: TracedFunction, t: Array, y: Ranks) -> Cache:
+        """A cache that holds nothing yet."""
+        return None
 
-    def polynomial_size(self, rank: int) -> int:
-        """The number of coefficients that `interpolate` gives for a rank."""
+    def adjust(self, attempt: Attempt, factor: Float[Array, ""]) -> Float[Array, ""]:
+        """The controller's factor on the step size, in the light of how the attempt converged."""
+        return factor
 
-    def interpolate(
-        self, field: TracedFunction, interval: Interval, y: Ranks, attempt: Attempt[Work, Any]
-    ) -> Ranks:
-        """The coefficients of the step's polynomial."""
+    def next_hints(self, attempt: Attempt, accepted: Bool[Array, ""], jumped: Bool[Array, ""]) -> Hints:
+        """The hints for the next attempt. Neither a jump nor a rejection may change what `redo` reads."""
+        return None
+
+
+class Task(NamedTuple):
+    """The problem that a stepper is built for, and what the solve will ask of it."""
+
+    field: TracedFunction
+    layout: Layout
+    y: Ranks
+    solver: Any = None
+    """The user's `Picard` or `Newton`."""
+    adaptive: bool = False
+    interpolates: bool = False
+    continuous: bool = False
+    """Whether `f` and the state are the same on both sides of every step's end."""
+    initialiser: Any = None
+    """An `Initialiser` if the field is a residual. Only a scheme that `takes_constraints` gets one."""
+
+
+class Built(NamedTuple):
+    stepper: Stepper
+    fault: Any = False
+    """Whether traced weights turn out, at run time, to contradict their labels."""
+
+
+class Scheme(eqx.Module):
+    """A method that builds its own stepper. `solve` takes one as its `method`."""
+
+    @property
+    @abc.abstractmethod
+    def name(self) -> str | None: ...
+
+    @abc.abstractmethod
+    def build(self, task: Task) -> Built: ...
+
+    def takes_constraints(self, solver: Any, layout: Layout) -> bool:
+        """Whether its stepper can run on a residual, with this stage solver."""
+        return False

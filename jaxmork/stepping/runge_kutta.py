@@ -1,11 +1,11 @@
 """What every Runge-Kutta stepper shares, and the explicit one."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from ..problem.field import TracedFunction
 from ..state.layout import Ranks, Slope
@@ -14,119 +14,82 @@ from .coefficients import Coefficients
 from .formula import Evaluations, StageFormula
 from .interpolation.interpolants import Interpolant
 from .looped import LONG, LONG_IN_REVERSE, loop_pays, looped_stages
-from .protocol import Attempt, Interval, Work
+from .protocol import Attempt, Capabilities, Context, Hints, History, Interval, Start, Stepper
 from .stages import Stages, unrolled_stages
-from .tolerance import Tolerance
 
 
-class RungeKutta(eqx.Module):
-    """The parts of `Stepper` that do not depend on how the stages are solved."""
+class Work(NamedTuple):
+    stages: Stages
+    h: Any
+    hints: Hints
+    """Those that the attempt ran with. They and `h` are `None` for an explicit method."""
+
+
+class RungeKutta(Stepper):
+    """The parts of a stepper that do not depend on how the stages are solved."""
 
     coefficients: Coefficients
     interpolant: Interpolant | None = eqx.field(static=True)
-    reuses_last: bool = eqx.field(static=True)
+    fsal: bool = eqx.field(static=True)
+    """Whether the first stage is the same as the last one of the step before. The history is then its `f`."""
+    error_order: int = eqx.field(static=True)
 
     @property
-    def is_implicit(self) -> bool:
-        return bool(self.coefficients.plan.implicit)
-
-    @property
-    def settler(self) -> Any:
-        return None
-
-    @property
-    def evals_per_attempt(self) -> int:
-        plan = self.coefficients.plan
+    def capabilities(self) -> Capabilities:
+        plan, interpolant = self.coefficients.plan, self.interpolant
         explicit = len(plan.computed) - sum(map(len, plan.implicit)) - len(plan.starts)
-        return explicit + (bool(plan.starts) and not self.reuses_last)
-
-    @property
-    def evals_per_polynomial(self) -> int:
-        return self._interpolant.cost(self.coefficients.plan)
-
-    @property
-    def safety(self) -> float:
-        # High orders get rejected easily.
-        return 0.75
+        return Capabilities(
+            self.error_order,
+            explicit + (bool(plan.starts) and not self.fsal),
+            0 if interpolant is None else interpolant.cost(plan),
+            lambda rank: self._interpolant.size(rank),
+            **dict.fromkeys(("can_diverge", "stiff", "transposes_field"), bool(plan.implicit)),
+        )
 
     @property
     def _interpolant(self) -> Interpolant:
-        assert self.interpolant is not None, "The stepper was assembled without an interpolant."
+        assert self.interpolant is not None, "The stepper was built without an interpolant."
         return self.interpolant
 
-    def for_tangents(self) -> Any:
-        return self
+    def start(self, field: TracedFunction, t: Array, h: Array, y: Ranks) -> Start:
+        return Start(y, field(t, y) if self.fsal else None)
 
-    def polynomial_size(self, rank: int) -> int:
-        return self._interpolant.size(rank)
+    def slope(self, field: TracedFunction, t: Array, y: Ranks, history: History) -> Slope:
+        return history if self.fsal else field(t, y)
 
-    def evaluations(self, attempt: Attempt[Any, Any]) -> Evaluations:
+    def evaluations(self, attempt: Attempt) -> Evaluations:
         """The value of `f` at each stage that was computed."""
-        raise NotImplementedError
+        return attempt.work.stages.evaluations
 
-    def interpolate(
-        self, field: TracedFunction, interval: Interval, y: Ranks, attempt: Attempt[Any, Any]
-    ) -> Ranks:
+    def interpolate(self, field: TracedFunction, interval: Interval, y: Ranks, attempt: Attempt) -> Ranks:
         formula, y1 = StageFormula(self.coefficients, interval, y), jax.tree.map(jnp.add, y, attempt.change)
         return self._interpolant(formula, field, self.evaluations(attempt), y1)
 
-    def _outcome(self, stages: Stages, work: Work) -> Attempt[Work, Any]:
+    def _attempt_of(self, stages: Stages, h: Float[Array, ""] | None = None, hints: Hints = None) -> Attempt:
         last = self.coefficients.plan.last
         return Attempt(
             stages.change,
-            stages.evaluations[last] if self.reuses_last and last is not None else None,
+            stages.evaluations[last] if self.fsal and last is not None else None,
             () if stages.error is None else (stages.error,),
+            self.error_order,
             every(root.converged for root in stages.roots),
             total([root.num_evals for root in stages.roots]) if stages.roots else None,
-            work,
-            None,
+            Work(stages, h, hints),
         )
 
 
 class ExplicitStepper(RungeKutta):
-    """It has no memory and no cache. Its work is its evaluations."""
-
-    def init(self, field: TracedFunction, t: Float[Array, ""], y: Ranks) -> None:
-        return None
-
-    def blank_cache(self, field: TracedFunction, t: Float[Array, ""], y: Ranks) -> None:
-        return None
-
-    def restart(self, memory: None) -> None:
-        return None
-
-    def _step(
-        self, field: TracedFunction, interval: Interval, y: Ranks, first: Slope | None, long: int
-    ) -> Attempt[Evaluations, None]:
+    def _step(self, field: TracedFunction, interval: Interval, y: Ranks, f0: History, long: int) -> Attempt:
         if loop_pays(self.coefficients.plan, field, y, long):
-            stages = looped_stages(self.coefficients, field, interval, y, first)
-        else:
-            stages = unrolled_stages(StageFormula(self.coefficients, interval, y), field, first)
-        return self._outcome(stages, stages.evaluations)
+            return self._attempt_of(looped_stages(self.coefficients, field, interval, y, f0))
+        return self._attempt_of(unrolled_stages(StageFormula(self.coefficients, interval, y), field, f0))
 
     def attempt(
-        self,
-        field: TracedFunction,
-        interval: Interval,
-        y: Ranks,
-        first: Slope | None,
-        memory: None,
-        cache: None,
-        tolerance: Tolerance | None,
-        retry: Bool[Array, ""] | None,
-    ) -> Attempt[Evaluations, None]:
-        return self._step(field, interval, y, first, LONG)
+        self, field: TracedFunction, interval: Interval, y: Ranks, history: History, context: Context
+    ) -> Attempt:
+        return self._step(field, interval, y, history, LONG)
 
     def redo(
-        self, field: TracedFunction, interval: Interval, y: Ranks, first: Slope | None, after: None
-    ) -> Attempt[Evaluations, None]:
-        return self._step(field, interval, y, first, LONG_IN_REVERSE)
-
-    def adjust(self, attempt: Attempt[Evaluations, None], factor: Float[Array, ""]) -> Float[Array, ""]:
-        return factor
-
-    def remember(self, attempt: Attempt[Evaluations, None], accepted: Bool[Array, ""]) -> None:
-        return None
-
-    def evaluations(self, attempt: Attempt[Evaluations, None]) -> Evaluations:
-        return attempt.work
+        self, field: TracedFunction, interval: Interval, y: Ranks, history: History, hints: Hints
+    ) -> Attempt:
+        return self._step(field, interval, y, history, LONG_IN_REVERSE)

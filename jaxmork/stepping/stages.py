@@ -109,13 +109,13 @@ def _at_result(
 
 
 def unrolled_stages(
-    formula: StageFormula, field: TracedFunction, first: Slope | None, solver: BlockSolver | None = None
+    formula: StageFormula, field: TracedFunction, f0: Slope | None, solver: BlockSolver | None = None
 ) -> Stages:
-    """Compute the planned stages. `first` is `f` at the start, if an earlier step has left it."""
+    """Compute the planned stages. `f0` is `f` at the start, if an earlier step has left it."""
     plan, like = formula.plan, tuple(column[0] for column in formula.y)
-    if plan.starts and first is None:
-        first = formula.once(field(formula.interval.at(0.0), formula.y))
-    evaluations: Evaluations = dict.fromkeys(sorted(plan.starts), first or ())
+    if plan.starts and f0 is None:
+        f0 = formula.once(field(formula.interval.at(0.0), formula.y))
+    evaluations: Evaluations = dict.fromkeys(sorted(plan.starts), f0 or ())
     roots: list[Root] = []
     known: list[dict[int, Array]] = []
     for group in plan.groups:

@@ -19,11 +19,11 @@ from ..tracing.modes import compiling
 from ..tracing.sharding import vary, varying_axes
 from ..tracing.static import Static, bounded_jit, thaw
 from .arguments import freeze_method, freeze_solver, freeze_state
-from .assembly import assemble
 from .constrained.assembly import refuse_constraints, treat
 from .formula import StageFormula
 from .implicit.solvers import StageSolver
-from .protocol import Interval
+from .protocol import Context, Interval, Task
+from .schemes import as_scheme
 from .tolerance import Tolerance
 
 
@@ -54,7 +54,7 @@ def _ordinary(f: Any, layout: Layout, t: Array, h: Array, y: Ranks) -> tuple[Tra
     tolerance = Tolerance(
         layout.spread(float(jnp.finfo(t.dtype).eps) ** 0.6, "rtol"), layout.spread(0.0, "atol")
     )
-    field, _, flaw = treat(residual, "auto", None, layout, (t, t + h), y, tolerance)
+    field, _, flaw = treat(residual, None, None, layout, (t, t + h), y, tolerance)
     return field, jnp.array(False) if flaw is None else flaw.singular
 
 
@@ -64,9 +64,9 @@ def _step(frozen: Any) -> Step:
     layout, t, state, h, method, solver = thaw(vary(others, axes.value))
     t, h, y = layout.scalar(t, "t"), layout.scalar(h, "h"), layout.to_ranks(state)
     field, singular = _ordinary(f, layout, t, h, y)
-    stepper: Any = assemble(method, solver, field, layout, y).stepper
+    stepper: Any = as_scheme(method).build(Task(field, layout, y, solver)).stepper
     interval = Interval(t, h)
-    attempt = stepper.attempt(field, interval, y, None, stepper.init(field, t, y), None, None, None)
+    attempt = stepper.attempt(field, interval, y, None, Context(stepper.start(field, t, h, y).hints))
     formula, evaluations = StageFormula(stepper.coefficients, interval, y), stepper.evaluations(attempt)
     y1, stages = jax.tree.map(jnp.add, y, attempt.change), range(formula.result_row)
     success = attempt.converged & all_finite(y1) & ~singular
@@ -79,7 +79,7 @@ def _step(frozen: Any) -> Step:
         layout.to_state(values),
         layout.from_slope(slopes),
         success,
-        jnp.int32(stepper.evals_per_attempt) + (0 if attempt.evals is None else attempt.evals),
+        jnp.int32(stepper.capabilities.evals_per_attempt) + (0 if attempt.evals is None else attempt.evals),
     )
 
 

@@ -36,6 +36,11 @@ def some(flags: Iterable[Any]) -> Any:
     return reduce(operator.or_, flags, np.False_)
 
 
+def is_finite(tree: Any) -> Any:
+    """Whether all entries of all leaves are."""
+    return every(jnp.isfinite(x).all() for x in jax.tree.leaves(tree))
+
+
 def stack_trees(trees: Sequence[Any]) -> Any:
     """`stack`, leaf by leaf."""
     return jax.tree.map(lambda *leaves: stack(leaves), *trees)

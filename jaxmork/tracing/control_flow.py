@@ -30,10 +30,20 @@ def while_any(running: Callable[[T], Bool[Array, ""]], body: Callable[[T], T], s
     return lax.while_loop(lambda c: batch_max(running(c)), lambda c: vary(body(c), axes), vary(start, axes))
 
 
+def repeat(running: Callable[[T], Bool[Array, ""]], body: Callable[[T], T], start: T) -> T:
+    """`while_any`, for a body that would harm a finished member."""
+    return while_any(running, lambda c: select(running(c), body(c), c), start)
+
+
 def if_any(needed: Bool[Array, ""], compute: Callable[[], T], otherwise: Callable[[], T]) -> T:
     """`compute()` if any member of the batch needs it, else `otherwise()`."""
     axes = varying_axes(needed)
     return lax.cond(batch_max(needed), lambda: vary(compute(), axes), lambda: vary(otherwise(), axes))
+
+
+def where_any(needed: Bool[Array, ""], compute: Callable[[], T], otherwise: T) -> T:
+    """`compute()` for the members of the batch that need it, and `otherwise` for the rest."""
+    return if_any(needed, lambda: select(needed, compute(), otherwise), lambda: otherwise)
 
 
 def differentiable_if(condition: Bool[Array, ""], tree: T) -> T:

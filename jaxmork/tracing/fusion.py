@@ -6,10 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Bool
 
+from .markers import linear_marker
 from .sharding import is_on_mesh
 
 T = TypeVar("T")
@@ -25,12 +24,7 @@ def _divided(x: Array) -> Array:
 
 
 # Each derivative needs a divisor of its own: XLA turns one that a batch of tangents shares into a factor.
-_divided_p = Primitive("divided")
-_divided_p.def_impl(lambda x: x)
-_divided_p.def_abstract_eval(lambda x: x)
-mlir.register_lowering(_divided_p, mlir.lower_fun(_divided, multiple_results=False))
-ad.deflinear2(_divided_p, lambda cotangent, _: [_divided_p.bind(cotangent)])
-batching.defvectorized(_divided_p)
+_divided_p = linear_marker("divided", _divided)
 
 
 def once(tree: T) -> T:

@@ -5,14 +5,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Primitive
-from jax.interpreters import batching, mlir
+from jax.interpreters import batching
 from jaxtyping import Array, PyTree, Shaped
 
-_batch_max_p = Primitive("batch_max")
-_batch_max_p.def_impl(lambda x: x)
-_batch_max_p.def_abstract_eval(lambda x: x)
-mlir.register_lowering(_batch_max_p, lambda _, x: [x])
+from .markers import marker
+
+_batch_max_p = marker("batch_max")
 batching.primitive_batchers[_batch_max_p] = lambda xs, axes: (
     _batch_max_p.bind(jnp.max(xs[0], axis=axes[0], initial=xs[0].dtype.type(0))),
     None,
@@ -33,10 +31,7 @@ def _map_with_others(
     return _mapped_with_p.bind(mapped, *operands[1:], names=names), 0
 
 
-_mapped_with_p = Primitive("mapped_with")
-_mapped_with_p.def_impl(lambda x, *_, names: x)
-_mapped_with_p.def_abstract_eval(lambda x, *_, names: x)
-mlir.register_lowering(_mapped_with_p, lambda _, x, *others, names: [x])
+_mapped_with_p = marker("mapped_with")
 batching.fancy_primitive_batchers[_mapped_with_p] = _map_with_others
 
 

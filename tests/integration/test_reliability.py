@@ -9,7 +9,7 @@ import pytest
 
 from examples.benchmarks import reliability
 from examples.benchmarks.families import SCALAR, STRUCTURED
-from jaxmork.integration.derivatives import program
+from jaxmork.integration.derivatives import adjoint
 
 QUICK = {
     ("Jumps, walls and kinks, order 2", np.float64),
@@ -51,8 +51,8 @@ def test_no_success_is_wrong(family, dtype):
 @pytest.mark.parametrize("family", STRUCTURED, ids=lambda family: family.name)
 def test_no_success_is_wrong_with_resets_constraints_or_several_parameters(family, monkeypatch):
     """One compilation gives the value and the gradient. At index 3 a gradient compiles too long for that."""
-    reversals = Mock(wraps=program.reverse)
-    monkeypatch.setattr(program, "reverse", reversals)
+    reversals = Mock(wraps=adjoint.reverse)
+    monkeypatch.setattr(adjoint, "reverse", reversals)
     both = partial(reliability.value_and_gradient, mode=jax.jacrev if family.large else jax.jacfwd)
     solve = jax.jit(
         partial(reliability.value if "index 3" in family.name else both, reliability.ours, family)

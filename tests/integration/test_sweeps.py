@@ -89,8 +89,8 @@ def test_numbers_in_events_resets_and_save(builds):
 
 
 def test_a_step_takes_part_in_sweeps(monkeypatch):
-    built, original = [], step.assemble
-    monkeypatch.setattr(step, "assemble", lambda *a: built.append(1) or original(*a))
+    built, original = [], step.as_scheme
+    monkeypatch.setattr(step, "as_scheme", lambda *a: built.append(1) or original(*a))
     assert [jm.step(lambda t, y, _, k=k: k - y, 0, 1, 1, method=EULER).y for k in range(4)] == [0, 1, 2, 3]
     assert len(built) <= 2
 
@@ -146,10 +146,10 @@ def test_a_sweep_of_a_constraint(builds):
     ],
 )
 def test_a_sweep_keeps_a_jacobian_sparse(build, monkeypatch):
-    def assemble(method, solver, field, layout, y, **_):
+    def task(field, layout, y, *_):
         raise Found(traced_pattern(field, y).nnz)
 
-    monkeypatch.setattr(compiled, "assemble", assemble)
+    monkeypatch.setattr(compiled, "Task", task)
     for k in (1.0, 2.0, 3.0):
         with pytest.raises(Found, match="^4"):
             jm.solve(lambda t, y, _, k=k: -build(k) @ y, (0, 1), np.ones(4), method="stiff")

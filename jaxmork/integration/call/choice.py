@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 
 from ... import methods
+from ...stepping.protocol import Scheme
+from ...stepping.schemes import RadauIIA, Tableau
 from ...tableau.infinite import AnyMethod
 
 LONGEST_DESIGNED = 8
@@ -31,16 +33,19 @@ def is_loose(name: str, rtol: Any) -> bool:
 
 def choose(
     name: str, order: int, reads: frozenset[int], real: np.dtype, very_tight: bool, few_stages: bool
-) -> AnyMethod:
+) -> Scheme:
     """`few_stages` asks for a pair of lower order, as float32 gets anyway."""
     # Float32 cannot reach the errors at which many stages win, and their large weights lose digits.
     single = real.itemsize < 8
     if name == "stiff":
-        return methods.Radau(5 if very_tight and not single else 3).truncate(1)
+        return RadauIIA(methods.Radau(5 if very_tight and not single else 3).truncate(1))
+    return Tableau(_explicit_pair(order, reads, very_tight, few_stages or single))
+
+
+def _explicit_pair(order: int, reads: frozenset[int], very_tight: bool, few_stages: bool) -> AnyMethod:
     lowest = min(reads, default=order)
     if lowest >= 3 and order <= LONGEST_DESIGNED:
         return methods.Snap9_6() if lowest >= 4 else methods.Jerk8_6()
-    few_stages |= single
     if lowest == order == 2 and (few_stages or very_tight):
         return methods.TunedRKN6_4() if few_stages else methods.RKN12_10()
     if reads <= {2} and 2 <= order <= LONGEST_DESIGNED:

@@ -11,9 +11,9 @@ from ...problem.field import TracedFunction, trace, trace_field
 from ...problem.hidden_order import join
 from ...problem.implicit import has_residual, trace_residual
 from ...state.layout import Layout, Ranks
-from ...stepping.assembly import assemble
 from ...stepping.constrained.assembly import Treatment, needs_radau, treat
-from ...stepping.protocol import Stepper
+from ...stepping.protocol import Capabilities, Scheme, Start, Task
+from ...stepping.schemes import as_scheme
 from ...tracing.caching.closures import Closure
 from ...tracing.fusion import once
 from ...tracing.sharding import vary, varying_axes
@@ -24,27 +24,29 @@ from ..control.fixed import EqualSteps, FixedController, MeshSteps, SizedSteps
 from ..control.step_size import first_size
 from ..derivatives.program import integrate
 from ..events.handler import EventHandler
-from ..events.traced import TracedSchedule
+from ..events.plugin import Events, SearchedEvents
+from ..events.traced import TracedEvent, TracedSchedule
 from ..loop.carry import Carry, Control, State
 from ..loop.integrator import Integrator
+from ..loop.plugin import Plugin
 from ..loop.saving import Saving, as_reals
-from ..restarts import first_stretch, from_inside, settled_at_start
+from ..restarts import Restarts, first_start
 from ..status import Status, first_fault, flaw_code
 from ..time_axis import Span
-from ..tstops import Knots, place_knots
+from ..tstops import Tstops, place_tstops
 from .choice import choose
 from .coupling import members_part
 from .progress_bar import ProgressBar
-from .request import DEFAULT_MAX_STEPS, Numbers, Request, faults, in_precision, tolerance_fault, tolerance_of
-from .results import Context, assemble_solution
+from .request import DEFAULT_MAX_STEPS, Request, faults, in_precision, tolerance_fault, tolerance_of
+from .results import Given, assemble_solution
 from .solution import Solution
 
 
-def _count(request: Request, knots: Knots) -> int | None:
+def _count(request: Request, tstops: Tstops) -> int | None:
     """The number of fixed steps before any hit cuts one in two, if it is known."""
     if not request.is_counted:
         return None
-    return len(knots.positions) - 1 if len(knots.positions) > 2 else request.settings.value.steps or 1
+    return len(tstops.positions) - 1 if len(tstops.positions) > 2 else request.settings.value.steps or 1
 
 
 def _saving(
@@ -75,69 +77,51 @@ def _step_limit(saving: Saving, given: Array | None, default: int, fault: Array)
 
 
 def _fixed(
-    numbers: Numbers,
+    request: Request,
     span: Span,
-    knots: Knots,
-    count: int | None,
+    tstops: Tstops,
     saving: Saving,
-    events: EventHandler,
-    stepper: Stepper[Any, Any, Any],
+    events: Events,
+    able: Capabilities,
     fault: Array,
 ) -> FixedController:
+    numbers, count = request.numbers, _count(request, tstops)
     limit: Array | None
-    may_recover = stepper.is_implicit or events.resets
+    may_recover = able.can_diverge or events.resets
     if count is None:
         limit = _step_limit(saving, numbers.max_steps, DEFAULT_MAX_STEPS, fault)
         return FixedController(SizedSteps(span.start, numbers.step_size), limit, True, may_recover)
-    grid = EqualSteps(count) if len(knots.positions) == 2 else MeshSteps(count)
-    may_halt = events.conditions or (stepper.settler is not None and knots.kinds is not None)
+    grid = EqualSteps(count) if len(tstops.positions) == 2 else MeshSteps(count)
+    may_halt = events.conditions or (able.algebraic and tstops.kinds is not None)
     limit = _step_limit(saving, None, 2**31 - 1, fault) if may_halt else None
     # Rounding grows with the number of steps, and in a short run it is not worth the extra work.
     return FixedController(grid, limit, count > (4096 if span.t0.dtype.itemsize == 8 else 256), may_recover)
 
 
-def _first_carry(
-    integrator: Integrator, y: Ranks, first: Any, first_step: Array | None, order: int
-) -> tuple[Carry, int]:
-    """The carry at `t0`, and the number of evaluations that it took. A settler has found its `first`."""
-    span, stepper, controller, events = (
-        integrator.span,
-        integrator.stepper,
-        integrator.controller,
-        integrator.events,
+def _first_carry(integrator: Integrator, start: Start, first_step: Array | None) -> tuple[Carry, int]:
+    """The carry at `t0`, and the number of evaluations that it took."""
+    loop, (y, history, hints, _) = lax.stop_gradient((integrator, start))
+    controller, able, room = loop.controller, loop.stepper.capabilities, loop.tstops.first_stretch(loop.span)
+    guesses, searches = controller.tolerance is not None and first_step is None, loop.events.needs_polynomials
+    if guesses or searches:
+        f0 = loop.stepper.slope(loop.field, room._replace(h=jnp.zeros_like(room.t)).at(0.0), y, history)
+    if controller.tolerance is not None and guesses:
+        field: Any = (lambda t, y: f0) if able.algebraic else loop.field
+        first_step = first_size(field, room, y, f0, controller.tolerance, able.first_order)
+    progress, events, zero = controller.init(loop.tstops, lax.stop_gradient(first_step)), None, jnp.int32(0)
+    if searches:
+        size = controller.propose(loop.tstops.window(controller.tstop(progress)), progress, None).size
+        events = loop.events.init(loop.span, y, loop.velocity(y, f0), size, hints)
+    # A polynomial evaluates f at points that its step does not. Stored ones are checked after the loop.
+    halts = (
+        searches or loop.restarts.changes_state or (loop.interpolates and loop.saving.function is not None)
     )
-    guesses = controller.tolerance is not None and first_step is None
-    held, y0, first, room = lax.stop_gradient((integrator, y, first, first_stretch(span, integrator.knots)))
-    top: Any = stepper.settler and stepper.settler.top(first)
-    if top is None and (stepper.reuses_last or guesses or integrator.searches):
-        first = top = held.field(room._replace(h=jnp.zeros_like(room.t)).at(0.0), y0)
-    if held.controller.tolerance is not None and guesses:
-        field: Any = held.field if stepper.settler is None else lambda t, y: top
-        first_step = first_size(field, room, y0, top, held.controller.tolerance, order)
-    progress, tracked = held.controller.init(held.knots, lax.stop_gradient(first_step)), None
-    if integrator.searches:
-        size = held.controller.propose(held.knots.window(controller.knot(progress)), progress, None).size
-        tracked = held.events.init(held.span, y0, held.velocity(y0, top), size)
-    zero, memory = jnp.int32(0), stepper.init(integrator.field, span.t0, y)
-    can_jump = integrator.knots.kinds is not None or events.resets
-    control = Control(
-        index=zero,
-        live=None if controller.scan_length else held.controller.max_steps > 0,
-        progress=progress,
-        evals=zero,
-        cursor=None if integrator.saving.positions is None else zero,
-        halt=zero if integrator.checks_polynomials or integrator.settles_again else None,
-        jumped=jnp.array(False) if stepper.is_implicit and can_jump else None,
-        events=tracked,
-        memory=memory,
-        repeated=memory if integrator.searches or integrator.settles_again else None,
-        top=top if stepper.settler is not None and integrator.interpolates else None,
-    )
-    lost = jax.tree.map(jnp.zeros_like, y) if controller.compensates else None
-    state = State(
-        y, first if stepper.reuses_last else None, lost, held.span.start if integrator.searches else None
-    )
-    return Carry(state, lax.stop_gradient(control), None), (first is not None) + guesses
+    live = None if controller.scan_length else controller.max_steps > 0
+    cursor = None if loop.saving.positions is None else zero
+    control = Control(zero, live, progress, zero, cursor, zero if halts else None, hints, events)
+    compensation = jax.tree.map(jnp.zeros_like, y) if controller.compensates else None
+    state = State(start.y, history, compensation, loop.span.start if searches else None)
+    return Carry(state, control), (history is not None or guesses or searches) + guesses
 
 
 def _unpacked(request: Request) -> tuple[Request, Layout, Ranks]:
@@ -165,94 +149,85 @@ def _at_best_order(request: Request, layout: Layout, y: Ranks) -> tuple[TracedFu
     return trace_field(request.f, layout, numbers.t0, y), layout, y
 
 
-def _treated(request: Request, layout: Layout, y: Ranks) -> tuple[Any, Treatment]:
-    """The method for an implicit or constrained equation, and the field that it is to run on."""
-    numbers, method = request.numbers, request.method
+def _scheme(request: Request, method: Any, layout: Layout, reads: frozenset[int]) -> Scheme:
+    settings = request.settings.value
+    if isinstance(method, str):
+        return choose(method, layout.order, reads, layout.real, settings.very_tight, settings.loose)
+    return as_scheme(method)
+
+
+def _treated(request: Request, layout: Layout, y: Ranks) -> tuple[Scheme | None, Treatment]:
+    """The scheme for an implicit or constrained equation, unless `"auto"` is still free; and its field."""
+    numbers, method, scheme = request.numbers, request.method, None
     residual = trace_residual(request.f, layout, numbers.t0, y)
-    method = "stiff" if isinstance(method, str) and needs_radau(residual) else method
-    return method, treat(
-        residual, method, request.solver, layout, numbers[:2], y, tolerance_of(numbers, layout)
-    )
+    if not isinstance(method, str) or method == "stiff" or needs_radau(residual):
+        scheme = _scheme(request, "stiff" if isinstance(method, str) else method, layout, frozenset())
+    tolerance = tolerance_of(numbers, layout)
+    return scheme, treat(residual, scheme, request.solver, layout, numbers[:2], y, tolerance)
 
 
-def _knots(request: Request, span: Span, schedules: list[Array]) -> Knots:
+def _events(request: Request, layout: Layout, t0: Array, y: Ranks) -> Events:
+    packed = tuple(event.packed(layout, t0, y) for event in request.events)
+    return (SearchedEvents if any(isinstance(event, TracedEvent) for event in packed) else Events)(packed)
+
+
+def _tstops(request: Request, span: Span, schedules: list[Array]) -> Tstops:
     steps, numbers, mesh = request.settings.value.steps, request.numbers, request.numbers.mesh
     if steps is not None and (numbers.jumps is not None or any(len(times) for times in schedules)):
         mesh = span.t0 + (span.t1 - span.t0) * (jnp.arange(steps + 1, dtype=span.t0.dtype) / steps)
-    return place_knots(span, mesh, numbers.jumps, schedules)
+    return place_tstops(span, mesh, numbers.jumps, schedules)
 
 
 def run_request(request: Request) -> Solution:
     request, layout, y = _unpacked(request)
-    settings, numbers, method = request.settings.value, request.numbers, request.method
+    settings, numbers = request.settings.value, request.numbers
     span, is_implicit = Span.between(numbers.t0, numbers.t1), has_residual(request.f, layout)
     if is_implicit:
-        method, (field, settler, flaw) = _treated(request, layout, y)
+        scheme, (field, initialiser, flaw) = _treated(request, layout, y)
     else:
-        (field, layout, y), settler, flaw = _at_best_order(request, layout, y), None, None
-    events = EventHandler(tuple(event.packed(layout, span.t0, y) for event in request.events))
+        (field, layout, y), scheme, initialiser, flaw = _at_best_order(request, layout, y), None, None, None
+    scheme, events = (
+        scheme or _scheme(request, request.method, layout, field.reads),
+        _events(request, layout, span.t0, y),
+    )
     schedules = [
         vary(layout.cast(e.times), varying_axes(y)) for e in request.events if isinstance(e, TracedSchedule)
     ]
-    knots = _knots(request, span, schedules)
-    knots = knots if settler is None else from_inside(span, knots)
-    count, stops = _count(request, knots), any(event.options.terminal for event in events.conditions)
-    adaptive = count is None and numbers.step_size is None
-    if isinstance(method, str):
-        method = choose(method, layout.order, field.reads, layout.real, settings.very_tight, settings.loose)
-    needs: dict[str, Any] = {
-        "adaptive": adaptive,
-        "interpolates": settings.dense or bool(events.conditions) or numbers.ts is not None,
-        "may_reuse": knots.kinds is None and not events.resets,
-    }
-    stepper, order, mislabelled = assemble(method, request.solver, field, layout, y, settler=settler, **needs)
-    saving = _saving(request, layout, span, y, count, events)
-    found = faults(numbers, span, schedules, open_ended=count is None and stops) | {
-        Status.BAD_METHOD: mislabelled
-    }
-    apart = members_part(field, events, saving, adaptive, (span, knots, numbers.step_size))
+    tstops = _tstops(request, span, schedules)
+    tstops = tstops if initialiser is None else tstops.from_inside(span)
+    count, stops = _count(request, tstops), any(event.options.terminal for event in events.conditions)
+    adaptive, can_jump = (
+        count is None and numbers.step_size is None,
+        tstops.kinds is not None or events.resets,
+    )
+    interpolates = settings.dense or bool(events.conditions) or numbers.ts is not None
+    task = Task(field, layout, y, request.solver, adaptive, interpolates, not can_jump, initialiser)
+    (stepper, mislabelled), saving = scheme.build(task), _saving(request, layout, span, y, count, events)
+    found, able = faults(numbers, span, schedules, open_ended=count is None and stops), stepper.capabilities
+    found[Status.BAD_METHOD] = mislabelled
+    apart = members_part(field, events, saving, adaptive, (span, tstops, numbers.step_size))
     found[Status.BAD_MESH] = found.get(Status.BAD_MESH, False) | apart
-    if adaptive or settler is not None:
+    if adaptive or able.algebraic:
         tolerance = tolerance_of(numbers, layout)
         found[Status.BAD_TOLERANCE] = tolerance_fault(tolerance, y)
-    fault, first = first_fault(found), None
-    if settler is not None:
-        y, first, flaw = settled_at_start(settler, field, span, knots, y)
-    if flaw is not None:
+    fault, start = first_fault(found), first_start(stepper, field, span, tstops, y)
+    if (flaw := start.flaw or flaw) is not None:
         fault = jnp.where(fault > 0, fault, flaw_code(flaw))
     controller: Controller[Any]
     if adaptive:
         fault = once(fault)
-        limits = lax.stop_gradient(
-            (
-                tolerance.positive(),
-                numbers.max_step,
-                _step_limit(saving, numbers.max_steps, DEFAULT_MAX_STEPS, fault),
-            )
-        )
-        controller = AdaptiveController(
-            *limits, order, stepper.safety, bool(events.conditions), stepper.is_implicit or stops
-        )
+        max_steps = _step_limit(saving, numbers.max_steps, DEFAULT_MAX_STEPS, fault)
+        limits = lax.stop_gradient((tolerance.positive(), numbers.max_step, max_steps))
+        controller = AdaptiveController(*limits, able.safety, bool(events.conditions), able.stiff or stops)
     else:
-        controller = _fixed(numbers, span, knots, count, saving, events, stepper, fault)
-    integrator = Integrator(field, stepper, controller, span, knots, saving, events)
-    carry, first_evals = _first_carry(integrator, y, first, numbers.first_step, order)
-    bar = ProgressBar() if settings.progress else None
-    ran = integrate(
-        integrator, vary(carry, varying_axes(y)), settings.control_derivatives, settings.throw, bar
-    )
-    context = Context(
-        layout,
-        y,
-        fault,
-        numbers.ts,
-        request.types.value[2],
-        first_evals,
-        method.name or "unnamed",
-        is_implicit,
-        settings.times_are_known,
-    )
-    return assemble_solution(integrator, *ran, context)
+        controller = _fixed(request, span, tstops, saving, events, able, fault)
+    plugins = Plugin(), events, Restarts(can_jump, able.algebraic)
+    integrator = Integrator(field, stepper, controller, span, tstops, saving, *plugins)
+    carry, evals = _first_carry(integrator, start, numbers.first_step)
+    carry, bar = vary(carry, varying_axes(start.y)), ProgressBar() if settings.progress else None
+    outputs, last = integrate(integrator, carry, settings.control_derivatives, settings.throw, bar)
+    given = layout, start.y, fault, numbers.ts, request.types.value[2], evals, scheme.name or "unnamed"
+    return assemble_solution(integrator, outputs, *last, Given(*given, is_implicit, settings.times_are_known))
 
 
 compiled_solve = bounded_jit(run_request)

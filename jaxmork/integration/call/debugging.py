@@ -5,18 +5,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, PyTree
+from jaxtyping import PyTree
 
-from ...tracing.arrays import every
+from ...tracing.arrays import is_finite
 from ...tracing.control_flow import if_any
 from ..status import Status
 
 UNDEFINED = (Status.NON_FINITE, Status.STAGES_DIVERGED)
 """The failures that a NaN from `f` can cause."""
-
-
-def _is_finite(tree: PyTree) -> Bool[Array, ""]:
-    return every(jnp.isfinite(x).all() for x in jax.tree.leaves(tree))
 
 
 def raise_from_inside(
@@ -34,7 +30,7 @@ def raise_from_inside(
 
     def watched(*inputs: PyTree) -> PyTree:
         slope, point = f(*inputs), inputs[:-1]
-        undefined = _is_finite(point) & ~_is_finite(slope)
+        undefined = is_finite(point) & ~is_finite(slope)
         if_any(undefined, lambda: jax.debug.callback(note, undefined, *point), lambda: None)
         return slope
 

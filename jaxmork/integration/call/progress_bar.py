@@ -32,7 +32,7 @@ class ProgressBar:
         def left(control: Control) -> Int[Array, ""]:
             span, reached = (
                 integrator.span,
-                integrator.controller.ending(integrator.knots, control.progress).position,
+                integrator.controller.ending(integrator.tstops, control.progress).position,
             )
             share = jnp.nan_to_num((reached - span.start) / (span.end - span.start), nan=1.0)
             return batch_max(100 - jnp.floor(100 * share).astype(jnp.int32))

@@ -14,19 +14,19 @@ from ...linear.dense import finite_or_zero
 from ...problem.field import TracedFunction
 from ...state.layout import Layout, Ranks
 from ...state.vectors import all_finite
+from ...stepping.protocol import History
 from ...tracing.arrays import along, some
-from ...tracing.buffers import sliced
 from ...tracing.control_flow import if_any, with_gradient_of
 from ...tracing.derivatives.finite import unknown_multiple
 from ...tracing.derivatives.nans import guarded, nan_where
 from ...tracing.fusion import any_in_one_pass, once
 from ...tracing.reading.effects import named_axes
 from ...tracing.sharding import on_one_mesh, vary, varying_axes
-from ..derivatives.program import Outputs
-from ..events.handler import EventHandler, Hit
+from ..derivatives.point import Outputs
+from ..events.handler import EventHandler
 from ..events.traced import TracedEvent
 from ..events.tracking import Tracking, have_resets, option
-from ..loop.carry import Control
+from ..loop.carry import Control, Snapshot
 from ..loop.integrator import Integrator
 from ..loop.saving import StepEnd, from_reals
 from ..status import Status, failed, split_code
@@ -41,6 +41,8 @@ class _End(NamedTuple):
     broken: Bool[Array, ""]
     refused: Bool[Array, ""]
     """Whether the inputs were bad, so that nothing counts as reached."""
+    history: History
+    """The stepper's, if the field is a residual and so gives no slope."""
 
 
 def _blank_where(unused: Bool[Array, " slots"], values: PyTree, broken: Bool[Array, ""]) -> PyTree:
@@ -69,10 +71,10 @@ def _after_jumps(events: EventHandler, tracking: Tracking, outputs: Outputs) -> 
     interrupts = have_resets(conditions) | (option(conditions, "terminal") > 0)
     if not interrupts.any():
         return outputs
-    rough = (interrupts & (tracking.smooth < tracking.hits)).any()
+    undefined = (interrupts & (tracking.smooth < tracking.hits)).any()
     if have_resets(conditions).any():
-        return nan_where(rough, outputs, only_derivatives=True)
-    y, position = nan_where(rough, outputs[:2], only_derivatives=True)
+        return nan_where(undefined, outputs, only_derivatives=True)
+    y, position = nan_where(undefined, outputs[:2], only_derivatives=True)
     return outputs._replace(y=y, position=position)
 
 
@@ -110,11 +112,12 @@ def _status(
 def _last_velocity(integrator: Integrator, control: Control, end: _End, needed: Bool[Array, ""]) -> Ranks:
     """No step covers the end of an empty span, or a reset at the very end. The tangent there stands in."""
     integrator, y = on_one_mesh((integrator, end.y))
-    knots, top = integrator.knots, tuple(column[0] for column in y)
-    knot = jnp.clip(integrator.controller.knot(control.progress), 0, len(knots.limits) - 1)
-    t = integrator.span.time(end.position)
-    t = with_gradient_of(jnp.clip(t, *sliced(knots.limits, knot, 1)[0]), t)
-    slope = control.top or if_any(needed, lambda: integrator.field.guarded(t, y), lambda: top)
+    t, top = integrator.span.time(end.position), tuple(column[0] for column in y)
+    t = with_gradient_of(jnp.clip(t, *integrator.tstops.limits_after(integrator.tstop(control))), t)
+    if end.history is None:
+        slope = if_any(needed, lambda: integrator.field.guarded(t, y), lambda: top)
+    else:
+        slope = integrator.stepper.slope(integrator.field, t, y, end.history)
     return jax.tree.map(lambda x: jnp.where(needed, x, 0), integrator.velocity(y, slope))
 
 
@@ -143,7 +146,7 @@ def _saved(
     positions = saving.positions[:count]
     passed = (jnp.arange(count, dtype=jnp.int32) < control.cursor) & ~end.refused
     at_end = ~passed & (positions <= end.position) & ~end.broken
-    if times_are_known and not integrator.searches:
+    if times_are_known and not integrator.events.conditions:
         value = end.y if saving.function is None else saving.function.guarded(span.time(end.position), end.y)
         last = jax.tree.map(lambda x: x[None], value)
     else:
@@ -175,7 +178,7 @@ def _steps(
     return jnp.where(unused, jnp.inf, span.time(positions)), _blank_where(unused, values, end.broken)
 
 
-def _hits(integrator: Integrator, control: Control, hits: Any, end: _End) -> Iterator[Hit]:
+def _hits(integrator: Integrator, control: Control, hits: Any, end: _End) -> Iterator[Snapshot]:
     """For each event, the times and states of its hits."""
     counts = iter(() if control.events is None else jnp.unstack(control.events.tracking.hits))
     for event, start in zip(integrator.events.events, integrator.events.offsets, strict=False):
@@ -190,7 +193,7 @@ def _hits(integrator: Integrator, control: Control, hits: Any, end: _End) -> Ite
         )
         missed = missed | end.refused
         times = jnp.where(missed, jnp.inf, integrator.span.time(jnp.where(missed, 0, positions)))
-        yield Hit(times, _blank_where(missed, ys, end.broken))
+        yield Snapshot(times, _blank_where(missed, ys, end.broken))
 
 
 def _stats(
@@ -201,11 +204,13 @@ def _stats(
         "num_steps": attempts,
         "num_accepted_steps": accepted,
         "num_rejected_steps": attempts - accepted,
-        "num_evals": first_evals + integrator.stepper.evals_per_attempt * attempts + control.evals,
+        "num_evals": first_evals
+        + integrator.stepper.capabilities.evals_per_attempt * attempts
+        + control.evals,
     }
 
 
-class Context(NamedTuple):
+class Given(NamedTuple):
     """What a `Solution` needs that the loop does not know."""
 
     layout: Layout
@@ -222,31 +227,31 @@ class Context(NamedTuple):
 
 
 def assemble_solution(
-    integrator: Integrator, outputs: Outputs, control: Control, context: Context
+    integrator: Integrator, outputs: Outputs, control: Control, history: History, given: Given
 ) -> Solution:
-    span, layout, ts, values, dense = integrator.span, context.layout, context.ts, None, None
+    span, layout, ts, values, dense = integrator.span, given.layout, given.ts, None, None
     if control.events is not None:
         outputs = _after_jumps(integrator.events, control.events.tracking, outputs)
-    ending = integrator.controller.ending(integrator.knots, control.progress)
-    status, refused = _status(integrator, control, outputs, ending.status, context.fault), context.fault > 0
+    ending = integrator.controller.ending(integrator.tstops, control.progress)
+    status, refused = _status(integrator, control, outputs, ending.status, given.fault), given.fault > 0
     status = once(status)
-    status, culprits = split_code(status) if context.is_implicit else (status, None)
+    status, culprits = split_code(status) if given.is_implicit else (status, None)
     position = jnp.where(
         status == Status.SUCCESS, span.end, lax.stop_gradient(jnp.where(refused, span.start, ending.position))
     )
     if outputs.position is not None:
         position = jnp.where(status == Status.EVENT, outputs.position, position)
-    end = _End(position, outputs.y, failed(status), refused)
+    end = _End(position, outputs.y, failed(status), refused, history)
     count = jnp.where(refused, 0, integrator.controller.steps(control.progress))
     if ts is not None:
-        values = _saved(integrator, control, outputs.saved, end, len(ts), context.times_are_known)
+        values = _saved(integrator, control, outputs.saved, end, len(ts), given.times_are_known)
     elif outputs.records.steps is not None:
-        ts, values = _steps(integrator, context.y0, outputs.records.steps, count, end)
+        ts, values = _steps(integrator, given.y0, outputs.records.steps, count, end)
     if values is not None:
         values = (
             layout.to_state(values)
             if integrator.saving.function is None
-            else from_reals(values, context.saved_types)
+            else from_reals(values, given.saved_types)
         )
     if outputs.records.dense is not None:
         needed = ~end.broken & ((position == span.start) | integrator.state_jumps)
@@ -260,12 +265,12 @@ def assemble_solution(
         ys=values,
         success=~end.broken,
         status=status,
-        stats=_stats(integrator, control, ending.attempts, context.first_evals),
+        stats=_stats(integrator, control, ending.attempts, given.first_evals),
         event_ts=tuple(hit.position for hit in hits),
         event_ys=tuple(layout.to_state(hit.y) for hit in hits),
-        method=context.method,
+        method=given.method,
         _dense=dense,
         next_step=lax.stop_gradient(ending.next_step),
         _culprits=culprits,
-        _names=layout.names if context.is_implicit else (),
+        _names=layout.names if given.is_implicit else (),
     )

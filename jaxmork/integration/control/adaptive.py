@@ -1,6 +1,5 @@
 """Steps chosen to keep the error within tolerance."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -12,17 +11,16 @@ from ...state.layout import Ranks
 from ...stepping.tolerance import Tolerance
 from ...tracing.buffers import sliced
 from ...tracing.control_flow import select, with_gradient_of
-from ..events.decision import Action
 from ..status import Status
 from ..time_axis import Extent, Moment
-from ..tstops import Knots, Window
-from .controller import Ending, OptionalScalar, Outcome
-from .step_size import History, next_factor
+from ..tstops import Tstops, Window
+from .controller import Adjust, Cut, Ending, OptionalScalar, Outcome
+from .step_size import LastError, next_factor
 
-PATIENCE = 2**15
+TRIAL_RUN = 2**15
 """After this many attempts an explicit solve gives up if, at its pace, it needs 100 times `max_steps`."""
 
-GUIDED_LIMIT = 1e4
+GIVEN_LIMIT = 1e4
 """Steps that are given cannot be shortened. They fail if a derivative's estimate is this many tolerances."""
 
 
@@ -30,8 +28,8 @@ class AdaptiveProgress(NamedTuple):
     moment: Moment
     size: Float[Array, ""]
     """The proposal for the next step."""
-    history: History
-    knot: Int[Array, ""]
+    last: LastError
+    tstop: Int[Array, ""]
     steps: Int[Array, ""]
     attempts: Int[Array, ""]
     trouble: Int[Array, ""]
@@ -39,7 +37,7 @@ class AdaptiveProgress(NamedTuple):
 
 
 def resolution(window: Window, moment: Moment) -> Float[Array, ""]:
-    """The spacing of the times, counted from zero or from the last knot, whichever is nearer."""
+    """The spacing of the times, counted from zero or from the last tstop, whichever is nearer."""
     return jnp.finfo(window.dtype).eps * jnp.minimum(abs(moment.high), -moment.distance_to(window[0]))
 
 
@@ -56,19 +54,17 @@ def _extent(window: Window, start: Moment, size: Array, arrives: Array, origin: 
 
 
 class AdaptiveController(eqx.Module):
-    """Derivatives hold the chosen steps fixed, except for an end that touches a knot or a hit."""
+    """Derivatives hold the chosen steps fixed, except for an end that touches a tstop or a hit."""
 
     tolerance: Tolerance
     max_step: Float[Array, ""] | None
     max_steps: Int[Array, ""]
-    order: int = eqx.field(static=True)
-    """The error estimate falls as `h` to the power of one more than this."""
     safety: float = eqx.field(static=True)
     searches: bool = eqx.field(static=True)
     """Whether steps are searched for hits."""
-    patient: bool = eqx.field(static=True)
-    """Stiff solves speed up by orders of magnitude, and a terminal event may come at any time."""
-    guide: Float[Array, " capacity"] | None = None
+    may_speed_up: bool = eqx.field(static=True)
+    """Whether a slow start is forgiven. Stiff solves speed up, and a terminal event may come at any time."""
+    given_sizes: Float[Array, " capacity"] | None = None
     """The sizes of the steps of an earlier run, to be taken again."""
 
     @property
@@ -79,14 +75,16 @@ class AdaptiveController(eqx.Module):
     def compensates(self) -> bool:
         return False
 
-    def init(self, knots: Knots, first_step: Float[Array, ""]) -> AdaptiveProgress:
+    def init(self, tstops: Tstops, first_step: Float[Array, ""]) -> AdaptiveProgress:
         zero, none = jnp.zeros_like(first_step), jnp.int32(0)
-        knot = none if knots.first is None else knots.first
-        start = Moment.at(knots.positions[0])
-        return AdaptiveProgress(start, self._capped(first_step), History(zero, zero), knot, none, none, none)
+        tstop = none if tstops.first is None else tstops.first
+        start = Moment.at(tstops.positions[0])
+        return AdaptiveProgress(
+            start, self._capped(first_step), LastError(zero, zero), tstop, none, none, none
+        )
 
-    def knot(self, progress: AdaptiveProgress) -> Int[Array, ""]:
-        return progress.knot
+    def tstop(self, progress: AdaptiveProgress) -> Int[Array, ""]:
+        return progress.tstop
 
     def steps(self, progress: AdaptiveProgress) -> Int[Array, ""]:
         return progress.steps
@@ -102,12 +100,12 @@ class AdaptiveController(eqx.Module):
 
     def propose(self, window: Window, progress: AdaptiveProgress, origin: Array | None) -> Extent:
         room = progress.moment.distance_to(window[1])
-        if self.guide is None:
-            # Stretching a step a little saves a sliver of a step before the knot.
+        if self.given_sizes is None:
+            # Stretching a step a little saves a sliver of a step before the tstop.
             size = progress.size
             arrives = self._capped(1.05 * size, 4 * jnp.finfo(size.dtype).eps * abs(window[1])) >= room
         else:
-            size = sliced(self.guide, progress.steps, 1)[0]
+            size = sliced(self.given_sizes, progress.steps, 1)[0]
             arrives = size >= room
         return _extent(
             window, progress.moment, jnp.where(arrives, jnp.maximum(room, 0), size), arrives, origin
@@ -119,33 +117,28 @@ class AdaptiveController(eqx.Module):
         before: AdaptiveProgress,
         after: AdaptiveProgress,
         origin: Array | None,
-        action: Action | None,
+        cut: Cut | None,
     ) -> Extent:
-        size, arrives = before.moment.gap_to(after.moment), after.knot > before.knot
-        if action is not None:
-            cut = action.size, action.size >= before.moment.distance_to(window[1])
-            size, arrives = select(action.fired >= 0, cut, (size, arrives))
+        size, arrives = before.moment.gap_to(after.moment), after.tstop > before.tstop
+        if cut is not None:
+            planned = cut.size, cut.size >= before.moment.distance_to(window[1])
+            size, arrives = select(cut.made, planned, (size, arrives))
         return _extent(window, before.moment, size, arrives, origin)
 
     def acceptable(
         self, progress: AdaptiveProgress, converged: Bool[Array, ""], y1: Ranks, error: OptionalScalar
     ) -> Bool[Array, ""]:
-        if self.guide is None:
+        if self.given_sizes is None:
             return (error <= 1) & converged
-        return (converged | self.retrying(progress)) & ~(error > GUIDED_LIMIT**2)
+        return (converged | self.retrying(progress)) & ~(error > GIVEN_LIMIT**2)
 
     def _next_size(
-        self,
-        knots: Knots,
-        progress: AdaptiveProgress,
-        extent: Extent,
-        outcome: Outcome,
-        adjust: Callable[[Array], Array],
-    ) -> tuple[Float[Array, ""], History]:
-        retry, size = self.retrying(progress), extent.size
-        factor, history = next_factor(outcome.error, size, progress.history, retry, self.order, self.safety)
+        self, tstops: Tstops, progress: AdaptiveProgress, extent: Extent, outcome: Outcome, adjust: Adjust
+    ) -> tuple[Float[Array, ""], LastError]:
+        retry, size, order = self.retrying(progress), extent.size, outcome.error_order
+        factor, last = next_factor(outcome.error, size, progress.last, retry, order, self.safety)
         proposal = size * adjust(factor)
-        # A step that was cut short by a knot says little about the next, and f may change there.
+        # A step that was cut short by a tstop says little about the next, and f may change there.
         proposal = jnp.where(
             outcome.accepted & extent.arrives, jnp.maximum(proposal, progress.size), proposal
         )
@@ -153,63 +146,58 @@ class AdaptiveController(eqx.Module):
             # Hits that come ever sooner need steps to match, or rounding in the polynomial would hide them.
             soon = jnp.maximum(proposal / 4, 100 * extent.start.gap_to(outcome.reached))
             proposal = jnp.where(outcome.ends & ~outcome.completes, jnp.minimum(proposal, soon), proposal)
-        if self.searches or knots.kinds is not None:
-            history = history._replace(size=jnp.where(outcome.completes & ~extent.arrives, size, 0))
-        return self._capped(proposal), history
+        if self.searches or tstops.kinds is not None:
+            last = last._replace(size=jnp.where(outcome.completes & ~extent.arrives, size, 0))
+        return self._capped(proposal), last
 
     def update(
-        self,
-        knots: Knots,
-        progress: AdaptiveProgress,
-        extent: Extent,
-        outcome: Outcome,
-        adjust: Callable[[Array], Array],
+        self, tstops: Tstops, progress: AdaptiveProgress, extent: Extent, outcome: Outcome, adjust: Adjust
     ) -> AdaptiveProgress:
-        size, history = self._next_size(knots, progress, extent, outcome, adjust)
+        size, last = self._next_size(tstops, progress, extent, outcome, adjust)
         cause = jnp.where(jnp.isnan(outcome.error), int(Status.NON_FINITE), int(Status.STEP_TOO_SMALL))
         cause = jnp.where(outcome.converged, cause, int(Status.STAGES_DIVERGED)).astype(jnp.int32)
         counts = outcome.ends | (outcome.live & ~outcome.accepted)
         return AdaptiveProgress(
             select(outcome.ends, outcome.reached, progress.moment),
             jnp.where(counts, size, progress.size),
-            select(outcome.ends, history, progress.history),
-            progress.knot + (outcome.completes & extent.arrives).astype(jnp.int32),
+            select(outcome.ends, last, progress.last),
+            progress.tstop + (outcome.completes & extent.arrives).astype(jnp.int32),
             progress.steps + outcome.ends.astype(jnp.int32),
             progress.attempts + counts.astype(jnp.int32),
             jnp.where(counts, jnp.where(outcome.accepted, 0, cause), progress.trouble),
         )
 
-    def _endless(self, knots: Knots, progress: AdaptiveProgress) -> Bool[Array, ""]:
+    def _endless(self, tstops: Tstops, progress: AdaptiveProgress) -> Bool[Array, ""]:
         """Whether an open-ended solve has run so far that no event will come."""
         far = float(jnp.finfo(progress.size.dtype).max) ** 0.5
-        return jnp.isinf(knots.positions[-1]) & (progress.moment.high > far)
+        return jnp.isinf(tstops.positions[-1]) & (progress.moment.high > far)
 
-    def _stalled(self, knots: Knots, progress: AdaptiveProgress) -> Bool[Array, ""]:
-        window = knots.window(progress.knot)
+    def _stalled(self, tstops: Tstops, progress: AdaptiveProgress) -> Bool[Array, ""]:
+        window = tstops.window(progress.tstop)
         # A step of no length needs no size, and cannot be shortened.
         needs_size = (progress.moment.distance_to(window[1]) > 0) | self.retrying(progress)
         stalled = ~(progress.size > 2 * resolution(window, progress.moment)) & needs_size
-        return stalled | self._endless(knots, progress) if self.searches else stalled
+        return stalled | self._endless(tstops, progress) if self.searches else stalled
 
-    def _exhausted(self, knots: Knots, progress: AdaptiveProgress) -> Bool[Array, ""]:
+    def _exhausted(self, tstops: Tstops, progress: AdaptiveProgress) -> Bool[Array, ""]:
         used = progress.attempts >= self.max_steps
-        if self.patient:
+        if self.may_speed_up:
             return used
         budget, attempts = (n.astype(progress.size.dtype) for n in (self.max_steps, progress.attempts))
-        start, end = knots.positions[0], knots.positions[-1]
+        start, end = tstops.positions[0], tstops.positions[-1]
         share = progress.moment.distance_to(start) / (start - end)
-        return used | ((progress.attempts >= PATIENCE) & (share * budget * 100 < attempts))
+        return used | ((progress.attempts >= TRIAL_RUN) & (share * budget * 100 < attempts))
 
-    def goes_on(self, knots: Knots, progress: AdaptiveProgress) -> Bool[Array, ""]:
-        over = knots.is_last(progress.knot) | self._exhausted(knots, progress)
-        return ~(over | self._stalled(knots, progress)) if self.guide is None else ~over
+    def goes_on(self, tstops: Tstops, progress: AdaptiveProgress) -> Bool[Array, ""]:
+        over = tstops.is_last(progress.tstop) | self._exhausted(tstops, progress)
+        return ~(over | self._stalled(tstops, progress)) if self.given_sizes is None else ~over
 
-    def ending(self, knots: Knots, progress: AdaptiveProgress) -> Ending:
+    def ending(self, tstops: Tstops, progress: AdaptiveProgress) -> Ending:
         stall = jnp.where(progress.trouble > 0, progress.trouble, int(Status.STEP_TOO_SMALL))
-        status = jnp.where(self._stalled(knots, progress), stall, int(Status.MAX_STEPS))
+        status = jnp.where(self._stalled(tstops, progress), stall, int(Status.MAX_STEPS))
         if self.searches:
-            status = jnp.where(self._endless(knots, progress), int(Status.NO_EVENT), status)
-        status = jnp.where(knots.is_last(progress.knot), int(Status.SUCCESS), status)
+            status = jnp.where(self._endless(tstops, progress), int(Status.NO_EVENT), status)
+        status = jnp.where(tstops.is_last(progress.tstop), int(Status.SUCCESS), status)
         # An empty span has no step to go by.
         size = jnp.where(progress.size > 0, progress.size, 1)
         return Ending(status, progress.moment.high, progress.attempts, size)

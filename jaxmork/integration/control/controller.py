@@ -7,12 +7,14 @@ from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from ...state.layout import Ranks
 from ...stepping.tolerance import Tolerance
-from ..events.decision import Action
 from ..time_axis import Extent, Moment
-from ..tstops import Knots, Window
+from ..tstops import Tstops, Window
 
 OptionalScalar = Shaped[Array, ""] | Any
 """A scalar, or `None` in a solve that has no use for it. Which it is, is known while tracing."""
+
+Adjust = Callable[[Float[Array, ""]], Float[Array, ""]]
+"""The say of the stepper and the plug-ins in the factor on the step size."""
 
 Progress = TypeVar("Progress")
 """A controller's own record of how far the solve has come."""
@@ -32,6 +34,16 @@ class Outcome(NamedTuple):
     """Whether it ran to its planned end."""
     reached: Moment
     """Where it ended."""
+    until: Float[Array, ""]
+    """The last position that it gives values for. At a jump of the state, the next step gives them."""
+    error_order: Any = None
+
+
+class Cut(NamedTuple):
+    """Whether a step held a hit, and if so its planned size."""
+
+    made: Bool[Array, ""]
+    size: Float[Array, ""]
 
 
 class Ending(NamedTuple):
@@ -61,11 +73,11 @@ class Controller(Protocol[Progress]):
     def compensates(self) -> bool:
         """Whether the state is summed with compensation for rounding."""
 
-    def init(self, knots: Knots, first_step: Any) -> Progress:
+    def init(self, tstops: Tstops, first_step: Any) -> Progress:
         """The progress at `t0`."""
 
-    def knot(self, progress: Progress) -> Int[Array, ""]:
-        """The last knot that was reached."""
+    def tstop(self, progress: Progress) -> Int[Array, ""]:
+        """The last tstop that was reached."""
 
     def steps(self, progress: Progress) -> Int[Array, ""]:
         """The number of good steps."""
@@ -77,30 +89,25 @@ class Controller(Protocol[Progress]):
         """Whether the last attempt was rejected, if attempts can be."""
 
     def propose(self, window: Window, progress: Progress, origin: Array | None) -> Extent:
-        """The next step. It moves with the knots that it touches."""
+        """The next step. It moves with the tstops that it touches."""
 
     def retrace(
-        self, window: Window, before: Progress, after: Progress, origin: Array | None, action: Action | None
+        self, window: Window, before: Progress, after: Progress, origin: Array | None, cut: Cut | None
     ) -> Extent:
-        """The step that led from `before` to `after`. `action` tells whether a hit cut it short."""
+        """The step that led from `before` to `after`."""
 
     def acceptable(
-        self, progress: Progress, converged: Bool[Array, ""], y1: Ranks, error: OptionalScalar
+        self, progress: Progress, converged: Any, y1: Ranks, error: OptionalScalar
     ) -> Bool[Array, ""]:
         """Whether the attempt is good."""
 
     def update(
-        self,
-        knots: Knots,
-        progress: Progress,
-        extent: Extent,
-        outcome: Outcome,
-        adjust: Callable[[Array], Array],
+        self, tstops: Tstops, progress: Progress, extent: Extent, outcome: Outcome, adjust: Adjust
     ) -> Progress:
-        """`adjust` is the stepper's say in the factor on the step size."""
+        """The progress after an attempt."""
 
-    def goes_on(self, knots: Knots, progress: Progress) -> Bool[Array, ""]:
+    def goes_on(self, tstops: Tstops, progress: Progress) -> Bool[Array, ""]:
         """Whether there is more to do."""
 
-    def ending(self, knots: Knots, progress: Progress) -> Ending:
+    def ending(self, tstops: Tstops, progress: Progress) -> Ending:
         """How the solve stands if it ends here."""

@@ -1,6 +1,5 @@
 """Steps that are given: by their number, by their size, or as a mesh."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -10,11 +9,10 @@ from jaxtyping import Array, Bool, Float, Int
 from ...state.layout import Ranks
 from ...state.vectors import all_finite
 from ...tracing.control_flow import select, with_gradient_of
-from ..events.decision import Action
 from ..status import Status
 from ..time_axis import Extent, Moment, slack
-from ..tstops import Knots, Window
-from .controller import Ending, OptionalScalar, Outcome
+from ..tstops import Tstops, Window
+from .controller import Adjust, Cut, Ending, OptionalScalar, Outcome
 
 
 class Place(NamedTuple):
@@ -22,7 +20,7 @@ class Place(NamedTuple):
 
     point: Int[Array, ""]
     """The points of the grid that were passed."""
-    knot: Int[Array, ""]
+    tstop: Int[Array, ""]
     moment: Moment
     resumed: Bool[Array, ""]
     """Whether a hit cut the last step short."""
@@ -39,7 +37,7 @@ class FixedProgress(NamedTuple):
 
 
 class EqualSteps(eqx.Module):
-    """The span in `count` equal parts. It has no other knots."""
+    """The span in `count` equal parts. It has no other tstops."""
 
     count: int = eqx.field(static=True)
 
@@ -55,7 +53,7 @@ class EqualSteps(eqx.Module):
 
 
 class MeshSteps(eqx.Module):
-    """Each of the `count` steps runs from one knot to the next."""
+    """Each of the `count` steps runs from one tstop to the next."""
 
     count: int = eqx.field(static=True)
 
@@ -67,7 +65,7 @@ class MeshSteps(eqx.Module):
 
 
 class SizedSteps(eqx.Module):
-    """A grid of one spacing from `t0`. A knot between two of its points splits that step."""
+    """A grid of one spacing from `t0`. A tstop between two of its points splits that step."""
 
     start: Float[Array, ""]
     size: Float[Array, ""]
@@ -80,18 +78,18 @@ class SizedSteps(eqx.Module):
         return Moment.at(self.start).plus(point.astype(self.size.dtype) * self.size)
 
     def _slack(self, end: Moment) -> Float[Array, ""]:
-        """A point of the grid this near a knot is meant to lie on it."""
+        """A point of the grid this near a tstop is meant to lie on it."""
         return jnp.minimum(slack(self.start, end.high, float(jnp.finfo(self.size.dtype).eps)), self.size / 4)
 
     def extent(self, window: Window, point: Int[Array, ""]) -> Extent:
         start, end = self._point(point), self._point(point + 1)
-        from_knot = start.distance_to(window[0]) >= -self._slack(start)
+        from_tstop = start.distance_to(window[0]) >= -self._slack(start)
         arrives = end.distance_to(window[1]) <= self._slack(end)
         start, end = (
-            select(from_knot, Moment.at(window[0]), start),
+            select(from_tstop, Moment.at(window[0]), start),
             select(arrives, Moment.at(window[1]), end),
         )
-        return Extent(start, jnp.where(from_knot | arrives, start.gap_to(end), self.size), end, arrives)
+        return Extent(start, jnp.where(from_tstop | arrives, start.gap_to(end), self.size), end, arrives)
 
     def passes(self, extent: Extent, point: Int[Array, ""]) -> Any:
         """Whether the step reaches the next point of the grid."""
@@ -117,16 +115,18 @@ class FixedController(eqx.Module):
     def scan_length(self) -> int | None:
         return self.grid.count if self.max_steps is None else None
 
-    def init(self, knots: Knots, first_step: None) -> FixedProgress:
+    def init(self, tstops: Tstops, first_step: None) -> FixedProgress:
         none, no = jnp.int32(0), jnp.array(False)
-        place = Place(none, none if knots.first is None else knots.first, Moment.at(knots.positions[0]), no)
+        place = Place(
+            none, none if tstops.first is None else tstops.first, Moment.at(tstops.positions[0]), no
+        )
         return FixedProgress(
             none, none, no if self.may_recover else None, None if self.scan_length else place
         )
 
-    def knot(self, progress: FixedProgress) -> Int[Array, ""]:
+    def tstop(self, progress: FixedProgress) -> Int[Array, ""]:
         if progress.place is not None:
-            return progress.place.knot
+            return progress.place.tstop
         return progress.attempts if isinstance(self.grid, MeshSteps) else jnp.int32(0)
 
     def steps(self, progress: FixedProgress) -> Int[Array, ""]:
@@ -154,7 +154,7 @@ class FixedController(eqx.Module):
         before: FixedProgress,
         after: FixedProgress,
         origin: Array | None,
-        action: Action | None,
+        cut: Cut | None,
     ) -> Extent:
         return self.propose(window, before, origin)
 
@@ -164,12 +164,7 @@ class FixedController(eqx.Module):
         return all_finite(y1) & converged & (progress.good == progress.attempts if self.may_recover else True)
 
     def update(
-        self,
-        knots: Knots,
-        progress: FixedProgress,
-        extent: Extent,
-        outcome: Outcome,
-        adjust: Callable[[Array], Array],
+        self, tstops: Tstops, progress: FixedProgress, extent: Extent, outcome: Outcome, adjust: Adjust
     ) -> FixedProgress:
         attempts, good, diverged, place = progress
         if diverged is not None:
@@ -179,7 +174,7 @@ class FixedController(eqx.Module):
             return FixedProgress(attempts + 1, good, diverged, None)
         moved = Place(
             place.point + (outcome.completes & self.grid.passes(extent, place.point)).astype(jnp.int32),
-            place.knot + (outcome.completes & extent.arrives).astype(jnp.int32),
+            place.tstop + (outcome.completes & extent.arrives).astype(jnp.int32),
             outcome.reached,
             ~outcome.completes,
         )
@@ -188,21 +183,21 @@ class FixedController(eqx.Module):
             attempts + counts.astype(jnp.int32), good, diverged, select(outcome.ends, moved, place)
         )
 
-    def goes_on(self, knots: Knots, progress: FixedProgress) -> Bool[Array, ""]:
+    def goes_on(self, tstops: Tstops, progress: FixedProgress) -> Bool[Array, ""]:
         if progress.place is None or self.max_steps is None:
             return progress.attempts < (self.grid.count or 0)
         sound = (progress.good == progress.attempts) & (progress.attempts < self.max_steps)
-        return sound & ~knots.is_last(progress.place.knot)
+        return sound & ~tstops.is_last(progress.place.tstop)
 
-    def ending(self, knots: Knots, progress: FixedProgress) -> Ending:
+    def ending(self, tstops: Tstops, progress: FixedProgress) -> Ending:
         attempts, good, diverged, place = progress
         last = progress._replace(attempts=jnp.maximum(good - 1, 0))
-        extent = self.propose(knots.window(self.knot(last)), last, None)
+        extent = self.propose(tstops.window(self.tstop(last)), last, None)
         status: Any = int(Status.SUCCESS)
-        position = jnp.where(good > 0, extent.end.high, knots.positions[0])
+        position = jnp.where(good > 0, extent.end.high, tstops.positions[0])
         if place is not None:
             status, position = (
-                jnp.where(knots.is_last(place.knot), status, int(Status.MAX_STEPS)),
+                jnp.where(tstops.is_last(place.tstop), status, int(Status.MAX_STEPS)),
                 place.moment.high,
             )
         cause = jnp.where(

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from ...problem.field import TracedFunction
 from ...state.layout import Ranks, Slope
@@ -20,7 +20,7 @@ PROPORTIONAL_GAIN = 0.2
 LOG_FLOOR = -9.0
 
 
-class History(NamedTuple):
+class LastError(NamedTuple):
     """The logarithm of the last accepted step's error, and its size (0 before the first)."""
 
     log_error: Float[Array, ""]
@@ -30,36 +30,34 @@ class History(NamedTuple):
 def next_factor(
     mean_square: Float[Array, ""],
     size: Float[Array, ""],
-    history: History,
+    last: LastError,
     retry: Bool[Array, ""],
-    order: int,
+    order: int | Int[Array, ""],
     safety: float,
-) -> tuple[Float[Array, ""], History]:
+) -> tuple[Float[Array, ""], LastError]:
     """By how much to scale a step of this size and error, for an estimate that falls as `size^(order + 1)`.
 
     This is a PI controller. Gustafsson's predictive controller caps it: while the steps shrink, a PI
     controller lags behind and has every other step rejected.
     """
     # Single precision is plenty for a step size, and its logarithm is several times faster.
-    k, single = order + 1, jnp.float32
+    single = jnp.float32
+    power = jnp.asarray(1 / (order + 1), single)
     log_error = 0.5 * jnp.log(mean_square.astype(single))
     floored = jnp.maximum(log_error, LOG_FLOOR)
-    aim, trend = (
-        math.log(safety) - log_error * (1 / k),
-        (history.log_error.astype(single) - floored) * (1 / k),
-    )
+    aim, trend = math.log(safety) - log_error * power, (last.log_error.astype(single) - floored) * power
     steady = INTEGRAL_GAIN * aim + PROPORTIONAL_GAIN * trend
-    predicted = aim + trend + jnp.log((size / history.size).astype(single))
-    smooth = (mean_square <= 1) & (history.size > 0)
+    predicted = aim + trend + jnp.log((size / last.size).astype(single))
+    smooth = (mean_square <= 1) & (last.size > 0)
     factor = jnp.exp(jnp.where(smooth, jnp.minimum(steady, predicted), aim)).astype(size.dtype)
     # An estimate of exactly zero says nothing about what comes next, nor about the error of derivatives.
     limit = jnp.where(retry, 1, jnp.where(mean_square == 0, 2, MAX_GROWTH)).astype(size.dtype)
     factor = jnp.where(factor >= MIN_FACTOR, jnp.minimum(factor, limit), MIN_FACTOR)
-    return factor, History(floored.astype(size.dtype), size)
+    return factor, LastError(floored.astype(size.dtype), size)
 
 
 def first_size(
-    field: TracedFunction, room: Interval, y: Ranks, first: Slope, tolerance: Tolerance, order: int
+    field: TracedFunction, room: Interval, y: Ranks, f0: Slope, tolerance: Tolerance, order: int
 ) -> Float[Array, ""]:
     """Guess from the state's first two derivatives. `room` is the stretch in which `f` may be probed."""
 
@@ -70,7 +68,7 @@ def first_size(
 
     tiny = 2 * jnp.finfo(room.h.dtype).tiny
     length = jnp.where(jnp.isfinite(room.h), abs(room.h), 1)
-    velocity = slopes(y, first)
+    velocity = slopes(y, f0)
     speed = norm(velocity)
     probe = jnp.fmin(0.01 * jnp.maximum(norm(y), 1) / speed, 1e-3 * length)
     h = jnp.sign(room.h) * probe

@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from ...tracing.arrays import every, some
+from ...tracing.arrays import is_finite, some
 from ...tracing.control_flow import if_any
 from ...tracing.members import batch_max
 from ..status import SolveError, describe, failed
@@ -95,10 +95,6 @@ def raise_if_jumped(jumped: Bool[Array, ""], tree: PyTree) -> PyTree:
     return undefined_if(_JUMP.when(jumped), tree)
 
 
-def _is_finite(tree: PyTree) -> Bool[Array, ""]:
-    return jnp.asarray(every(jnp.isfinite(x).all() for x in jax.tree.leaves(tree)))
-
-
 def report_undefined(
     found: PyTree, *, watched: PyTree, given: PyTree, complete: bool, succeeded: Array, jumped: Array
 ) -> PyTree:
@@ -109,7 +105,7 @@ def report_undefined(
 
     def report() -> Array:
         usable = some([not complete, *((~jnp.isnan(x)).any() for x in jax.tree.leaves(watched))])
-        return _REPORT.when(suspect & _is_finite(given), batch_max(jnp.asarray(usable)), jumped)
+        return _REPORT.when(suspect & is_finite(given), batch_max(jnp.asarray(usable)), jumped)
 
-    suspect = succeeded & (jumped | ~_is_finite(watched))
+    suspect = succeeded & (jumped | ~is_finite(watched))
     return undefined_if(if_any(suspect, report, lambda: jnp.zeros_like(suspect)), found)

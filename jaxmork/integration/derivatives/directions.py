@@ -24,7 +24,7 @@ class Direction(NamedTuple):
     """A change of the inputs. What does not move is left out, or `None`."""
 
     parameters: list[Array]
-    knots: Float[Array, " knots"] | None
+    tstops: Float[Array, " tstops"] | None
     y: Ranks | None
 
 
@@ -77,9 +77,9 @@ def state_sizes(y: Ranks, tolerance: Tolerance, scaling: Scaling) -> Ranks:
 
 def sizes_of(inputs: Direction, tolerance: Tolerance, scaling: Scaling) -> Direction:
     """By how much each of these `inputs` moves. A time moves by the length of the span, or at most by 1."""
-    parameters, knots, y = inputs
+    parameters, tstops, y = inputs
     return Direction(
         [_parameter_sizes(x, scaling) for x in parameters],
-        None if knots is None else jnp.zeros_like(knots) + jnp.minimum(knots[-1] - knots[0], 1),
+        None if tstops is None else jnp.zeros_like(tstops) + jnp.minimum(tstops[-1] - tstops[0], 1),
         None if y is None else state_sizes(y, tolerance, scaling),
     )

@@ -18,13 +18,14 @@ from jaxtyping import Array, Bool, Float
 
 from ...problem.field import TracedFunction, is_function
 from ...state.layout import Ranks
-from ...tracing.arrays import every, stack_trees
+from ...tracing.arrays import is_finite, stack_trees
 from ...tracing.control_flow import select
 from ...tracing.derivatives.finite import with_finite_tangents
 from ...tracing.derivatives.jacobians import largest_over_columns, own_column
 from ...tracing.derivatives.programs import Mask
 from ...tracing.fusion import once
-from ...tracing.reading.jaxprs import FOREIGN, PRODUCTS, primitives
+from ...tracing.reading.jaxprs import primitives
+from ...tracing.reading.primitives import FOREIGN, PRODUCTS
 from ...tracing.static import merge
 from ..control.adaptive import resolution
 from ..events.handler import EventHandler
@@ -57,15 +58,15 @@ def _in_forward_mode(integrator: Integrator) -> Integrator | None:
     return replace(integrator, field=field, events=events, stepper=integrator.stepper.for_tangents())
 
 
-def _parts(integrator: Integrator) -> tuple[TracedFunction, EventHandler, Float[Array, " knots"]]:
+def _parts(integrator: Integrator) -> tuple[TracedFunction, EventHandler, Float[Array, " tstops"]]:
     """What the solution depends on, besides its start."""
-    return integrator.field, integrator.events, integrator.knots.positions
+    return integrator.field, integrator.events, integrator.tstops.positions
 
 
 def _with_leaves(integrator: Integrator, leaves: list[Array]) -> Integrator:
     field, events, positions = jax.tree.unflatten(jax.tree.structure(_parts(integrator)), leaves)
     return replace(
-        integrator, field=field, events=events, knots=integrator.knots._replace(positions=positions)
+        integrator, field=field, events=events, tstops=integrator.tstops._replace(positions=positions)
     )
 
 
@@ -126,14 +127,8 @@ def _scalings(integrator: Integrator, inputs: Direction) -> tuple[Scaling, ...]:
     """In one mixture, a large input can drown the derivative in a small one, and two inputs can cancel."""
     names = set().union(*(primitives(f.jaxpr) for f in jax.tree.leaves(_parts(integrator)[:2], is_function)))
     alone = sum(x.size for x in jax.tree.leaves(inputs)) == 1
-    dear = sum(x.size for x in inputs.parameters) > NETWORK and names & set(PRODUCTS)
-    return ("larger",) if alone or dear or names & set(FOREIGN) else ("relative", "absolute")
-
-
-def _with_action(trial: Any, **changes: Array) -> Trial:
-    state = trial.decision.state
-    state = state._replace(action=state.action._replace(**changes))
-    return trial._replace(decision=trial.decision._replace(state=state))
+    dear = sum(x.size for x in inputs.parameters) > NETWORK and names & PRODUCTS
+    return ("larger",) if alone or dear or names & FOREIGN else ("relative", "absolute")
 
 
 class Probe(NamedTuple):
@@ -223,7 +218,7 @@ class Probe(NamedTuple):
             (value, *derivatives), trial = self._follow(advance, carry.state, direction, tangents)
             error = _error(self.integrator, carry, trial.extent, tangents, derivatives)
             states = [x.state for x in derivatives]
-            kept = every(jnp.isfinite(v).all() for v in jax.tree.leaves([(x.y, x.position) for x in states]))
+            kept = is_finite([(x.y, x.position) for x in states])
             return (value, trial), (error, tuple(self._renewed(carry.state.y, states)), kept)
 
         (value, trial), (errors, tangents, kept) = self._for_each(along, carry.control.tangents)
@@ -238,8 +233,8 @@ class Probe(NamedTuple):
             error, stepper = trial.error, differentiated.stepper.for_tangents()
             advance, trial = replace(differentiated, stepper=stepper).advance(*carry)
             trial = trial._replace(error=jnp.maximum(error, trial.error))
-        if any(event.rivals is not None for event in self.integrator.events.conditions):
-            trial = _with_action(trial, alike=kept)
+        if trial.decision is not None:
+            trial = self.integrator.events.moved_alike(trial, kept)
         new, output = (differentiated or self.integrator).conclude(carry, advance, trial)
         tangents = select(new.control.index > carry.control.index, tangents, carry.control.tangents)
         return new._replace(control=new.control._replace(tangents=tangents)), output

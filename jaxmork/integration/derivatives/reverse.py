@@ -29,7 +29,7 @@ class Cotangents(NamedTuple):
     state: State
     parameters: Integrator
     """`None` in place of each leaf that is not differentiated."""
-    knots: Array | None
+    tstops: Array | None
     save_positions: Array | None
 
 
@@ -126,10 +126,7 @@ def _from_saved(
 
 def _from_records(integrator: Integrator, records: Records, before: Control, after: Control) -> Records:
     """The cotangents of what this iteration stored."""
-    controller, slots = (
-        integrator.controller,
-        integrator.slots(before, after, integrator.moved(before, after)),
-    )
+    controller, slots = integrator.controller, integrator.slots(before, after)
     ended = controller.slot(after.progress) > controller.slot(before.progress)
     found = records.read(slots)
     return jax.tree.map(lambda x: jnp.where(ended, x, 0), found)._replace(hits=found.hits)
@@ -145,11 +142,8 @@ def _pull_iteration(
 ) -> Cotangents:
     """From the cotangents after one accepted iteration to those before it."""
     records, saved = outputs_bar
-    axes, active, window = (
-        varying_axes(total.state),
-        integrator.moved(before, after),
-        integrator.window(before),
-    )
+    axes, active = varying_axes(total.state), integrator.moved(before, after)
+    window = integrator.window(before)
     parameters, rest = partition_like(integrator, total.parameters)
 
     def redo(parameters: Integrator, state: State, moved: Array | None) -> tuple[State, StepOutput]:
@@ -157,7 +151,7 @@ def _pull_iteration(
             eqx.combine(parameters, rest).redo(state, window if moved is None else moved, before, after), axes
         )
 
-    (_, output), pullback = jax.vjp(redo, parameters, state, None if total.knots is None else window)
+    (_, output), pullback = jax.vjp(redo, parameters, state, None if total.tstops is None else window)
     polynomial_bar = None
     if output.polynomial is not None:
         start = jnp.where(active, before.cursor, after.cursor)
@@ -168,7 +162,7 @@ def _pull_iteration(
     return Cotangents(
         select(active, state_bar, total.state),
         jax.tree.map(jnp.add, total.parameters, parameters_bar),
-        _add_at(total.knots, integrator.controller.knot(before.progress), window_bar),
+        _add_at(total.tstops, integrator.tstop(before), window_bar),
         total.save_positions,
     )
 

@@ -1,8 +1,8 @@
-"""Derivatives where listed times coincide. Such knots are *tied*, and the steps between them have no length.
+"""Derivatives where listed times coincide. Such tstops are *tied*, and the steps between them have no length.
 
-A jump of `f` moves with the knot at which it lies, but at a tie the values cannot tell which knot that is. So
-the steps take the whole jump at the first knot, and a detour then moves each switch in `f` to its own time,
-which its comparison gives. The detour takes no time, so it changes derivatives only.
+A jump of `f` moves with the tstop at which it lies, but at a tie the values cannot tell which tstop that is.
+So the steps take the whole jump at the first tstop, and a detour then moves each switch in `f` to its own
+time, which its comparison gives. The detour takes no time, so it changes derivatives only.
 """
 
 from collections.abc import Callable
@@ -19,40 +19,70 @@ from ...problem.field import TracedFunction, trace
 from ...problem.implicit import extended
 from ...state.layout import Ranks
 from ...state.vectors import ravel, slopes
-from ...stepping.protocol import Settler
+from ...stepping.protocol import History, Stepper
 from ...tracing.arrays import stack
 from ...tracing.buffers import sliced
-from ...tracing.control_flow import differentiable_if, if_any, select
+from ...tracing.control_flow import differentiable_if, select, where_any
 from ...tracing.derivatives.finite import unknown_multiple
 from ...tracing.reading.jaxprs import is_used
 from ...tracing.reading.switches import read_switches, run_with_levels
 from ...tracing.sharding import vary, varying_axes
-from ..time_axis import Extent, Span
-from ..tstops import SMOOTH, Knots
+from ..loop.carry import Carry, Control, State
+from ..loop.integrator import Integrator
+from ..loop.plugin import Plugin, Trial
+from ..time_axis import Span
+from ..tstops import SMOOTH, Tstops
 from .alarms import undefined_if
 
 CLOSE = 4
-"""Knots this many rounding errors apart are tied, since `f` has no room between them to show its side."""
+"""Tstops this many rounding errors apart are tied, since `f` has no room between them to show its side."""
 BESIDE = 64
 """`f` jumps if it changes more across a tie than over this many times that distance on either side."""
 RK4 = np.array([[0, 1 / 6], [1 / 2, 1 / 3], [1 / 2, 1 / 3], [1, 1 / 6]])
 """Nodes and weights. Over no time, a method of order 4 has exact derivatives up to the fourth."""
 
 
-class Ties(NamedTuple):
-    """One entry for each stretch from a knot to the next, and a spare one."""
+class Ties(Plugin):
+    """The plug-in that makes the detours. It has an entry for each stretch of tstops, and a spare one."""
 
-    inside: Bool[Array, " knots"]
+    inside: Bool[Array, " tstops"]
     """Whether the stretch lies within a tie."""
-    sides: Float[Array, "knots 2"]
+    sides: Float[Array, "tstops 2"]
     """If so, the times just before the tie and just after it."""
 
+    def amend(
+        self, loop: Integrator, start: Carry, state: State, trial: Trial, after: Control | None
+    ) -> tuple[State, Trial]:
+        """The result of a step, with each switch of a tie at its own time.
 
-def find_ties(field: TracedFunction, span: Span, knots: Knots) -> tuple[Knots, Ties | None]:
-    """The knots, with `f` on the far side of a tie in each stretch within it; and the ties, if any matter."""
-    if knots.kinds is None or len(knots.positions) < 4 or not is_used(field.jaxpr, len(field.constants)):
-        return knots, None
-    span, positions, limits = lax.stop_gradient((span, knots.positions, knots.limits))
+        A jump that no switch explains could move with any tstop of its tie. Derivatives that move them apart
+        are NaN.
+        """
+        tstop, extent, span = loop.tstop(start.control), trial.extent, loop.span
+        inside, ahead = jnp.unstack(sliced(self.inside, tstop, 2))
+        enters, unsure = extent.arrives & ahead & ~inside, inside & (trial.kind != SMOOTH)
+        sides, needed = sliced(self.sides, tstop + enters.astype(jnp.int32), 1)[0], enters | unsure
+        equation = _Equation(*lax.stop_gradient((loop.stepper, state.history, span.t1 - span.t0)))
+
+        # Reverse mode would otherwise make room for all that this computes, in every step.
+        @jax.checkpoint
+        def shared(field: TracedFunction, y: Ranks, end: Array, size: Array) -> Ranks:
+            tie, moved = _Tie.of(field, sides), span.direction * (end - lax.stop_gradient(end))
+            doubt = unknown_multiple(unsure & tie.hides_a_jump(equation.columns(field, sides[1], y)), size)
+            if len(tie.flips):
+                y = select(enters, _detour(tie._replace(flips=tie.flips & enters), equation, moved, y), y)
+            return jax.tree.map(lambda x: x + doubt, y)
+
+        inputs = loop.field, state.y, extent.end.high, extent.size
+        y = where_any(needed, lambda: shared(*differentiable_if(needed, inputs)), state.y)
+        return state._replace(y=y), trial
+
+
+def find_ties(field: TracedFunction, span: Span, tstops: Tstops) -> tuple[Tstops, Plugin]:
+    """The tstops, with `f` on the far side of a tie in each stretch within it; and the plug-in for ties."""
+    if tstops.kinds is None or len(tstops.positions) < 4 or not is_used(field.jaxpr, len(field.constants)):
+        return tstops, Plugin()
+    span, positions, limits = lax.stop_gradient((span, tstops.positions, tstops.limits))
     low, high = jnp.unstack(limits, axis=1)
     inside = high - low <= (CLOSE - 2) * jnp.finfo(low.dtype).eps * abs(low)
     inside = inside & (positions[:-1] > span.start) & (positions[1:] < span.end)
@@ -62,7 +92,7 @@ def find_ties(field: TracedFunction, span: Span, knots: Knots) -> tuple[Knots, T
     after = span.time(lax.cummin(jnp.where(inside, jnp.inf, first), reverse=True))
     sides = jnp.where(inside[:, None], stack([before, after], 1), span.t0)
     ties = Ties(jnp.pad(inside, (0, 1)), jnp.concatenate([sides, sides[:1]]))
-    return knots._replace(limits=jnp.where(inside[:, None], after[:, None], knots.limits)), ties
+    return tstops._replace(limits=jnp.where(inside[:, None], after[:, None], tstops.limits)), ties
 
 
 class _Tie(NamedTuple):
@@ -98,7 +128,7 @@ class _Tie(NamedTuple):
         return traced.in_forward_mode() or traced
 
     def delay(self, switch: Int[Array, ""], moved: Float[Array, ""]) -> Float[Array, ""]:
-        """How long after the tie's first knot, which has `moved`, a switch flips. The value is zero."""
+        """How long after the tie's first tstop, which has `moved`, a switch flips. The value is zero."""
 
         def improve(delay: Array, _: None) -> tuple[Array, None]:
             margins = read_switches(self.field.jaxpr, self.field.constants, self.sides[1] + moved + delay)[0]
@@ -126,21 +156,34 @@ def _flow(velocity: Callable[[Array, Ranks], Ranks], start: Array, length: Array
     return lax.scan(stage, (y, jax.tree.map(jnp.zeros_like, y)), RK4.astype(length.dtype))[0][0]
 
 
-def _detour(tie: _Tie, settler: Settler[Any] | None, first: Any, h: Array, moved: Array, y: Ranks) -> Ranks:
-    """From the first knot to each switch that flips, in the order in which `f` computes them, and back."""
+class _Equation(NamedTuple):
+    """How the stepper gets from a field, which may be a residual, to the rates of the state."""
+
+    stepper: Stepper
+    history: History
+    h: Float[Array, ""]
+
+    def columns(self, field: TracedFunction, t: Array, y: Ranks) -> Ranks:
+        """What the field takes in place of the state."""
+        algebraic = self.stepper.capabilities.algebraic
+        return extended(y, self.stepper.slope(field, t, y, self.history)) if algebraic else y
+
+    def velocity(self, field: TracedFunction, t: Array, y: Ranks) -> Ranks:
+        _, history, _, flaw = self.stepper.restart(field, t, self.h, y, self.history)
+        rates = slopes(y, self.stepper.slope(field, t, y, history))
+        return rates if flaw is None else undefined_if(flaw.singular | flaw.unsolved, rates)
+
+
+def _detour(tie: _Tie, equation: _Equation, moved: Array, y: Ranks) -> Ranks:
+    """From the first tstop to each switch that flips, in the order in which `f` computes them, and back."""
     count = len(tie.flips)
     numbers, flips = jnp.arange(count + 1, dtype=jnp.int32), jnp.append(tie.flips, True)
 
     def leg(k: Int[Array, ""], y: Ranks, start: Array) -> tuple[Ranks, Array]:
-        held = tie.flips & (numbers[:-1] >= k)
-        field = tie.holding(held, y if settler is None else extended(y, settler.top(first)))
+        field = tie.holding(tie.flips & (numbers[:-1] >= k), equation.columns(tie.field, tie.sides[1], y))
 
         def velocity(delay: Array, y: Ranks) -> Ranks:
-            t = tie.sides[1] + moved + delay
-            if settler is None:
-                return slopes(y, field(t, y))
-            _, lead, flaw = settler.settle(field, t, h, y, first)
-            return undefined_if(flaw.singular | flaw.unsolved, slopes(y, settler.top(lead)))
+            return equation.velocity(field, tie.sides[1] + moved + delay, y)
 
         own = tie._replace(rates=jnp.where(tie.flips, tie.rates, 1))
         end = jnp.where(k < count, own.delay(jnp.minimum(k, count - 1), moved), 0)
@@ -148,46 +191,6 @@ def _detour(tie: _Tie, settler: Settler[Any] | None, first: Any, h: Array, moved
 
     def body(carry: tuple[Ranks, Array], entry: tuple[Array, Array]) -> tuple[tuple[Ranks, Array], None]:
         k, due = entry
-        return if_any(due, lambda: select(due, leg(k, *carry), carry), lambda: carry), None
+        return where_any(due, lambda: leg(k, *carry), carry), None
 
     return lax.scan(body, vary((y, jnp.zeros_like(moved)), varying_axes(y)), (numbers, flips))[0][0]
-
-
-def across_ties(
-    field: TracedFunction,
-    settler: Settler[Any] | None,
-    span: Span,
-    knots: Knots,
-    ties: Ties,
-    knot: Int[Array, ""],
-    extent: Extent,
-    y: Ranks,
-    first: Any,
-) -> Ranks:
-    """The result `y` of a step from this `knot`'s stretch, with each switch of a tie at its own time.
-
-    A jump that no switch explains could move with any knot of its tie. Derivatives that move them apart are
-    NaN. `first` is the settler's, if there is one.
-    """
-    inside, ahead = jnp.unstack(sliced(ties.inside, knot, 2))
-    enters = extent.arrives & ahead & ~inside
-    unsure = inside & (knots.kind_ahead(knot, extent.arrives) != SMOOTH)
-    sides = sliced(ties.sides, knot + enters.astype(jnp.int32), 1)[0]
-    first, h = lax.stop_gradient((first, span.t1 - span.t0))
-    needed = enters | unsure
-
-    # Reverse mode would otherwise make room for all that this computes, in every step.
-    @jax.checkpoint
-    def shared(field: TracedFunction, y: Ranks, end: Array, size: Array) -> Ranks:
-        tie, moved = _Tie.of(field, sides), span.direction * (end - lax.stop_gradient(end))
-        hidden = unsure & tie.hides_a_jump(y if settler is None else extended(y, settler.top(first)))
-        doubt = unknown_multiple(hidden, size)
-        if len(tie.flips):
-            detoured = _detour(tie._replace(flips=tie.flips & enters), settler, first, h, moved, y)
-            y = select(enters, detoured, y)
-        return jax.tree.map(lambda x: x + doubt, y)
-
-    def compute() -> Ranks:
-        return select(needed, shared(*differentiable_if(needed, (field, y, extent.end.high, extent.size))), y)
-
-    return if_any(needed, compute, lambda: y)

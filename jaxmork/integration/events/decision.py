@@ -36,14 +36,14 @@ from .tracking import (
 )
 
 PILE = 4
-"""This many hits in a row that cannot be told apart are a failure."""
+"""This many hits in a row that cannot be told apart are a failure. One or two may be coincidence."""
 
 
 class Ends(NamedTuple):
     """What lies at the two ends of a step."""
 
     breaks: Bool[Array, " 2"]
-    """Whether a jump or a scheduled time does."""
+    """Whether a jump or a scheduled time lies at each."""
     waits: Flags
     """The conditions whose hit at the end comes after a scheduled reset there."""
 
@@ -57,7 +57,7 @@ class Action(NamedTuple):
     size: Float[Array, ""]
     """The hit is at the fraction `theta` of a step of this size."""
     position: Float[Array, ""]
-    """That of the hit, as it was checked against the condition."""
+    """The position of the hit, as it was checked against the condition."""
     lead: Float[Array, ""]
     """The roundings by which a reset's position is later, so that `t − 1` has crossed and is not zero."""
     follows: Int[Array, ""]
@@ -72,7 +72,7 @@ class Action(NamedTuple):
 
     @classmethod
     def none(cls, theta: Float[Array, ""], size: Float[Array, ""], crowded: Bool[Array, ""]) -> "Action":
-        """That of a step without a hit."""
+        """The action for a step without a hit."""
         zero, index, no = jnp.zeros_like(theta), jnp.int32(0), jnp.array(False)
         return cls(jnp.int32(-1), theta, size, zero, zero, index, index, no, crowded, no)
 
@@ -87,9 +87,11 @@ class Action(NamedTuple):
 class EventState(NamedTuple):
     tracking: Tracking
     action: Action
-    """That of the last accepted attempt."""
+    """What was decided for the last accepted attempt."""
     y: Ranks | None = None
     """The state at that attempt's hit, if reverse mode must hand the very same numbers to a reset."""
+    hints: Any = None
+    """The hints that this attempt left. If its step is taken again, the loop goes on with earlier ones."""
 
 
 class Decision(NamedTuple):
@@ -119,9 +121,9 @@ def _closing(events: Sequence[TracedEvent], brackets: Bracket, step: SearchedSte
     extent, first = step.extent, jnp.zeros(len(events), jnp.int32)
     near = (brackets.band == 0) & (abs(at.point.margins) < at.blur)
     side = picked(events, first, jnp.where(near, brackets.side, 0))
-    armed = (side != 0) & (side != option(events, "direction").astype(side.dtype))
+    may_cross = (side != 0) & (side != option(events, "direction").astype(side.dtype))
     at_t1 = (at.theta >= 1 - at.together) & (extent.end.high == step.span.end) & (extent.size > 0)
-    return at_t1 & armed & ~brackets.found & ~option(events, "boolean")
+    return at_t1 & may_cross & ~brackets.found & ~option(events, "boolean")
 
 
 def _counted(
@@ -136,9 +138,11 @@ def _counted(
     """Count a hit, and tell whether there are too many."""
     position, resets = step.extent.at(theta).high, have_resets(events)
     gap, hits = position - new.latest, new.hits + flags.astype(jnp.int32)
+    # The search finds a time to a few roundings, so hits within 16 cannot be told apart.
     blurred = in_band | (gap <= 16 * jnp.finfo(gap.dtype).eps * abs(position))
     streak = jnp.where(resets & (flags | found), jnp.where(blurred, new.streak + 1, 0), new.streak)
-    # Hits that crowd ever closer go on unrecorded, so that the failure can name that cause.
+    # Hits that crowd ever closer go on unrecorded, so that the failure can name that cause. The gap must
+    # be 5% under the mean one, which evenly spaced hits never are.
     crowding = resets & (gap * hits.astype(gap.dtype) < 0.95 * (position - step.span.start))
     return new._replace(hits=hits, latest=jnp.where(flags, position, new.latest), streak=streak), {
         Status.HITS_PILE_UP: (streak >= PILE).any(),
@@ -166,6 +170,7 @@ def _resolve(
     found, at_end = due & brackets.found, (theta >= 1 - at.together) | (step.extent.size == 0)
     flags, stops = _turn(events, old.hits, due, ends.waits & at_end)
     own = partial(picked, events, crossings.clause)
+    # A margin has jumped if it moves, in one rounding of the time, far more than noise or its slope explain.
     least = jnp.maximum(own(at.blur) / jnp.finfo(start.dtype).eps ** 0.5, 1e-3 * crossings.whole)
     jumps = found & (crossings.before - crossings.after > least)
     at_break = (ends.breaks[0] & (theta <= at.together)) | (ends.breaks[1] & at_end)
@@ -229,5 +234,5 @@ def decide(
         return select(worth_a_look, _resolve(events, old, found, crossings, step, ends, nothing), nothing)
 
     decision = if_any(worth_a_look, resolve, lambda: nothing)
-    halt = jnp.where(found.lost.any(), int(Status.CONDITION_TOO_FAST), decision.halt)
+    halt = jnp.where(found.exhausted.any(), int(Status.CONDITION_TOO_FAST), decision.halt)
     return Decision(decision.state._replace(y=None if state.y is None else decision.y), decision.y, halt)

@@ -1,7 +1,7 @@
 """The events of a solve: where their hits are stored, how hits move with the inputs, and the resets."""
 
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -14,18 +14,13 @@ from ...problem.field import TracedFunction
 from ...state.layout import Ranks
 from ...tracing.arrays import some, total
 from ...tracing.control_flow import differentiable_if, if_any, select, with_gradient_of
+from ..loop.carry import Snapshot
 from ..time_axis import Span
 from .decision import Action, EventState
 from .rivals import Rivals, doubt
 from .step import SearchedStep
 from .traced import TracedEvent, TracedSchedule
-from .tracking import AT_ROOT, AT_TIME, Tracking, after_reset, at_start, flagged, option
-
-
-class Hit(NamedTuple):
-    position: Float[Array, ""]
-    y: Ranks
-    """The state before any reset."""
+from .tracking import AT_ROOT, AT_TIME, at_start, flagged, option
 
 
 def _near_root(event: TracedEvent, step: SearchedStep, theta: Array, clause: Array) -> Float[Array, ""]:
@@ -64,19 +59,19 @@ class EventHandler(eqx.Module):
         return [i for i, event in enumerate(self.events) if isinstance(event, kind)]
 
     def _scheduled(self, kind: Int[Array, ""]) -> Iterator[tuple[int, Bool[Array, ""], Int[Array, ""]]]:
-        """For each schedule: its place among the events, whether a knot is one of its times, and which."""
+        """For each schedule: its place among the events, whether a tstop is one of its times, and which."""
         for place in self._places(TracedSchedule):
             if count := self.events[place].slots:
                 yield place, (kind >= 0) & (kind < count), jnp.clip(kind, 0, count - 1)
                 kind = kind - count
 
-    def init(self, span: Span, y: Ranks, velocity: Ranks, first_step: Array) -> EventState:
+    def init(self, span: Span, y: Ranks, velocity: Ranks, first_step: Array, hints: Any) -> EventState:
         zero, tracking = jnp.zeros_like(span.t0), at_start(self.conditions, span, y, velocity, first_step)
         kept = y if any(event.reset is not None for event in self.conditions) else None
-        return EventState(tracking, Action.none(zero, zero, jnp.array(False)), kept)
+        return EventState(tracking, Action.none(zero, zero, jnp.array(False)), kept, hints)
 
     def slot(self, before: EventState | None, action: Action | None, kind: Int[Array, ""]) -> Int[Array, ""]:
-        """Where a step's hit is stored. `kind` is that of the knot at which it ends."""
+        """Where a step's hit is stored. `kind` is that of the tstop at which it ends."""
         slot = jnp.int32(self.offsets[-1])
         for place, due, index in self._scheduled(kind):
             slot = jnp.where(due, self.offsets[place] + index, slot)
@@ -87,14 +82,14 @@ class EventHandler(eqx.Module):
         return jnp.where(action.fired >= 0, flagged(action.flags(len(own)), own), slot)
 
     def waits_for(self, kind: Int[Array, ""]) -> Bool[Array, " conditions"]:
-        """Which conditions are listed after the schedule that a knot belongs to."""
+        """Which conditions are listed after the schedule that a tstop belongs to."""
         places = np.array(self._places(TracedEvent))
         return jnp.zeros(len(places), bool) | some(
             due & (places > place) for place, due, _ in self._scheduled(kind)
         )
 
-    def locate(self, action: Action, step: SearchedStep) -> Hit:
-        """A known hit, with the derivatives that the implicit function theorem gives it."""
+    def locate(self, action: Action, step: SearchedStep) -> Snapshot:
+        """A known hit before any reset, with the derivatives that the implicit function theorem gives it."""
 
         def condition(theta: Array) -> Array:
             """What stays the same as the inputs move."""
@@ -114,10 +109,10 @@ class EventHandler(eqx.Module):
             if event.rivals is not None:
                 asked = (action.fired == k) & (action.follows == AT_ROOT) & ~action.alike
                 theta += doubt(_rivals_at, (event.rivals, step, action.clause), theta, asked)
-        return Hit(with_gradient_of(action.position, step.extent.at(theta).high), step.state_at(theta))
+        return Snapshot(with_gradient_of(action.position, step.extent.at(theta).high), step.state_at(theta))
 
     def changes(self, fired: Any, kind: Int[Array, ""]) -> Bool[Array, ""]:
-        """Whether a step that ends with this hit, or at a knot of this kind, resets the state."""
+        """Whether a step that ends with this hit, or at a tstop of this kind, resets the state."""
         by_hit = [fired == k for k, event in enumerate(self.conditions) if event.reset is not None]
         return some([kind >= 0, *by_hit])
 
@@ -136,19 +131,3 @@ class EventHandler(eqx.Module):
             return new
 
         return if_any(self.changes(fired, kind), apply, lambda: y) if self.resets else y
-
-    def settle(
-        self,
-        state: EventState,
-        kind: Int[Array, ""],
-        span: Span,
-        t: Array,
-        before: Ranks,
-        y: Ranks,
-        velocity: Ranks,
-    ) -> Tracking:
-        """The sides after a reset."""
-        events, action = self.conditions, state.action
-        fired = action.flags(len(events))
-        new = after_reset(events, state.tracking, fired, span, t, before, y, velocity, action.size)
-        return new._replace(streak=jnp.where(kind >= 0, 0, new.streak))

@@ -132,6 +132,7 @@ def first_crossing(
 ) -> Crossed:
     """The `candidates` cross between `lows` and `thetas`. Without any, this is the end of the step."""
     eps, extent = jnp.finfo(thetas.dtype).eps, step.extent
+    # The search's own 32 roundings and one of the time; in a sliver of a step, still a small part of it.
     together = jnp.fmin(eps * (32 + abs(extent.end.high) / extent.size), 1e-3)
     due = candidates & (thetas <= thetas.min() + together)
     theta = jnp.where(due.any(), jnp.where(due, thetas, 0).max(), 1)

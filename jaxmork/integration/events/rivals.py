@@ -14,16 +14,13 @@ from jaxtyping import Array, Bool, Float
 from ...tracing.arrays import some, total
 from ...tracing.control_flow import differentiable_if
 from ...tracing.derivatives.finite import unknown_multiple
-from ...tracing.reading.interpreter import interpret
-
-EXTREMES = frozenset(("max", "min", "reduce_max", "reduce_min"))
-PICKS = frozenset(("lt", "le", "gt", "ge", "eq", "ne", "sign", "floor", "argmax", "argmin", "sort", "top_k"))
-"""A reset without these treats all entries alike, whichever has crossed."""
+from ...tracing.reading.interpreter import Run, interpret
+from ...tracing.reading.primitives import EXTREMES
 
 TOGETHER = 1e-10
-"""Crossings that are closer than this fraction of a step are tied."""
+"""Crossings that are closer than this fraction of a step are tied. Chance rarely puts them so near."""
 BEFORE = 1 / 16
-"""Rates are taken over this fraction of a step."""
+"""Rates are taken over this fraction of a step: short, yet far above rounding."""
 
 
 class Rivals(NamedTuple):
@@ -37,7 +34,7 @@ def extremes(jaxpr: Any, inputs: Sequence[Any]) -> list[Rivals]:
     """The operands of each maximum and minimum of real numbers."""
     found = []
 
-    def rule(equation: Any, given: list[Any], run: Callable[[Sequence[Any]], list[Array]]) -> list[Array]:
+    def rule(equation: Any, given: list[Any], run: Run) -> list[Array]:
         results = run(given)
         if equation.primitive.name in EXTREMES and jnp.issubdtype(jnp.result_type(*results), jnp.floating):
             axes = equation.params.get("axes", (0,))
@@ -64,7 +61,7 @@ def _tied(now: Rivals, before: Rivals) -> tuple[Bool[Array, "*groups rivals"], A
 def doubt(
     rivals_at: Callable[[Any, Array], list[Rivals]], inputs: Any, theta: Float[Array, ""], asked: Array
 ) -> Float[Array, ""]:
-    """Zero, whose derivative is NaN where it moves tied entries apart. `theta` is that of the hit."""
+    """Zero, whose derivative is NaN where it moves tied entries apart. The hit is at `theta`."""
     held, fixed = jax.lax.stop_gradient((inputs, theta))
     ties = list(map(_tied, rivals_at(held, fixed), rivals_at(held, fixed - BEFORE)))
     inputs, theta = differentiable_if(asked & some(tied.any() for tied, _ in ties), (inputs, theta))

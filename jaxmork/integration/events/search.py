@@ -2,6 +2,8 @@
 
 Just after a hit, a margin is zero up to rounding, and its sign means nothing. So it is taken to be on a
 given `side` for as long as it stays within a `band` round zero. Side 0 lets it leave either way with no hit.
+
+RADAU5 has no search for events, so all constants in this folder are ours.
 """
 
 from collections.abc import Callable
@@ -13,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ...tracing.arrays import along, stack
-from ...tracing.control_flow import select, while_any
+from ...tracing.control_flow import repeat, select
 from ...tracing.fusion import once
 from .traced import TracedEvent
 
@@ -22,16 +24,22 @@ Values = Callable[[Float[Array, " points"]], Float[Array, "points *margins"]]
 
 _INNER = (np.arange(1, 16) + 0.3 * np.sin(np.arange(1, 16) ** 2)) / 16
 SAMPLES = np.concatenate([[0, 2**-14], _INNER, [1 - 2**-14, 1]])
-"""Uneven, so that no oscillation hides by aliasing. The close pairs give the slopes at both ends."""
+"""Uneven, so that no oscillation hides by aliasing. The close pairs give the slopes at both ends.
+
+Sixteen gaps give two to each turn that a polynomial of degree 8 can make.
+"""
 
 WINDOWS = 2000
-"""After this many sets of samples, what is left of the step gets only one more."""
+"""After this many sets of samples, what is left of the step gets only one more, so that a search ends."""
 
 INNER_WINDOWS = 256
-"""The same for the inner comparisons of a boolean, which may be mere rounding noise. A jump takes 30."""
+"""After this many, a boolean's inner comparisons, which may be noise, are ignored. A jump takes 30."""
+
+SECANT_OFFSETS = np.array([-(2**-3), -(2**-9), -(2**-21), 2**-21, 2**-9, 2**-3])
+"""Shares of a bracket beside the secant's zero. As the secant's error falls, a closer pair holds the root."""
 
 TURNS = 3
-"""Samples that turn more often than this do not follow the condition."""
+"""Samples that turn more often than this leave under four to each turn, too few to follow the condition."""
 
 
 class Bracket(NamedTuple):
@@ -41,14 +49,14 @@ class Bracket(NamedTuple):
     high: Float[Array, ""]
     side: Float[Array, " *margins"]
     band: Float[Array, " *margins"]
-    """These two hold at `low`, or at the end of the step if nothing is found."""
+    """The side and the band hold at `low`, or at the end of the step if nothing is found."""
     beyond: Float[Array, " margins"] | None
     """The sides of a boolean's comparisons at `high`."""
     found: Bool[Array, ""]
     windows: Int[Array, ""]
     crowded: Bool[Array, ""]
     """Whether the condition turns too often for one set of samples, so that the step is too long for it."""
-    lost: Bool[Array, ""]
+    exhausted: Bool[Array, ""]
     """Whether a doubt was left when the windows were used up."""
 
 
@@ -57,6 +65,7 @@ def _doubtful(
 ) -> Bool[Array, "points-1 *margins"]:
     """Between which samples a margin bends enough to cross zero and come back unseen."""
     width, rise = along(jnp.diff(theta), g), jnp.diff(g, axis=0)
+    # Each factor of 2 is a margin: a parabola through the samples would need none.
     noise = (band[None] + 4 * jnp.finfo(g.dtype).eps * abs(g[1:])) / width
     turn = abs(jnp.diff(rise / width, axis=0)) - 2 * (noise[:-1] + noise[1:])
     turn = jnp.pad(turn, [(1, 1), (0, 0)][: g.ndim])
@@ -65,7 +74,7 @@ def _doubtful(
 
 
 def _is_crowded(g: Float[Array, "points *margins"], band: Array) -> Bool[Array, " *margins"]:
-    """Wiggles count only if they are not small beside the distance from zero."""
+    """Whether the samples turn too often. Wiggles under a tenth of the distance from zero cannot reach it."""
     rise = jnp.diff(g, axis=0)
     signs = jnp.where(abs(rise) > (0.1 * abs(g).min(axis=0) + 2 * band)[None], jnp.sign(rise), 0)
     return (signs[:-1] * signs[1:] < 0).sum(axis=0) > TURNS
@@ -78,15 +87,12 @@ def _read_samples(
 
     A boolean may turn and turn back where two comparisons switch. Those that cannot change it raise no doubt.
     """
-    doubtful, crowded, direction = (
-        _doubtful(theta, g, window.band),
-        _is_crowded(g, window.band),
-        event.options.direction,
-    )
+    doubtful, crowded = _doubtful(theta, g, window.band), _is_crowded(g, window.band)
+    direction = event.options.direction
     switches = signs[1:] != signs[:-1]
     if not event.options.boolean:
-        armed = signs[:-1] != 0 if direction == 0 else signs[:-1] == -direction
-        return (armed & switches) | jnp.isnan(g[1:]), doubtful, crowded
+        may_cross = signs[:-1] != 0 if direction == 0 else signs[:-1] == -direction
+        return (may_cross & switches) | jnp.isnan(g[1:]), doubtful, crowded
     outer, true = ~event.predicate.inner, jax.vmap(event.holds)(signs)
     followed = (outer | (window.windows < INNER_WINDOWS))[None]
     doubtful, switches, crowded = doubtful & followed, switches & followed, crowded & outer
@@ -102,7 +108,7 @@ def find_bracket(
     eps = jnp.finfo(start.dtype).eps
 
     def running(c: Bracket) -> Bool[Array, ""]:
-        return active & ~c.found & ~c.lost & (c.low < 1)
+        return active & ~c.found & ~c.exhausted & (c.low < 1)
 
     def body(c: Bracket) -> Bracket:
         width, fractions = c.high - c.low, SAMPLES.astype(start.dtype)
@@ -112,17 +118,19 @@ def find_bracket(
         left_at = jnp.where((rows > 0) & ~(abs(g) < c.band[None]), rows, len(SAMPLES)).min(axis=0)
         signs = jnp.where(rows < left_at[None], c.side[None], jnp.sign(g))
         crossed, doubtful, crowded = _read_samples(event, theta, g, signs, c)
+        # A closer look needs room for its samples: a few roundings each, or a hundred to show a turn.
         doubtful, crowded = doubtful & (jnp.diff(theta) > 64 * eps), crowded & (width > 2048 * eps)
         first = jnp.where(crossed | doubtful, index[:-1], index[-1]).min()
 
         def at(x: Array, i: Array) -> Array:
             return jnp.where(along(index == i, x), x, jnp.zeros_like(x)).sum(axis=0, dtype=x.dtype)
 
-        onward = jnp.where(may_look, jnp.minimum(c.high + 8 * width, 1), 1)
+        # A window that is clear grows eightfold, and a crowded one is quartered: both take few rounds.
+        next_high = jnp.where(may_look, jnp.minimum(c.high + 8 * width, 1), 1)
         found = ((index[:-1] == first) & crossed & ~doubtful).any()
         new = Bracket(
             at(theta, first),
-            jnp.where(first == index[-1], onward, at(theta, first + 1)),
+            jnp.where(first == index[-1], next_high, at(theta, first + 1)),
             at(signs, first),
             jnp.where(first < left_at, c.band, 0),
             None if c.beyond is None else at(signs, first + 1),
@@ -132,10 +140,10 @@ def find_bracket(
             crowded | (~may_look & ~found & (first < index[-1])),
         )
         closer = c._replace(high=c.low + width / 4, windows=c.windows + 1, crowded=jnp.array(True))
-        return select(running(c), select(crowded & may_look, closer, new), c)
+        return select(crowded & may_look, closer, new)
 
     no, beyond = jnp.array(False), side if event.options.boolean else None
-    return while_any(
+    return repeat(
         running, body, Bracket(start, jnp.ones_like(start), side, band, beyond, no, jnp.int32(0), no, no)
     )
 
@@ -146,16 +154,13 @@ def _clause(event: TracedEvent, bracket: Bracket) -> Int[Array, ""]:
         return jnp.int32(0)
     index, switches = jnp.arange(event.size, dtype=jnp.int32), bracket.found & (beyond != bracket.side)
 
-    def running(ends: tuple[Array, Array]) -> Bool[Array, ""]:
-        return ends[0] < ends[1]
-
     def body(ends: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = (ends[0] + ends[1]) // 2
         true = event.holds(jnp.where(index <= middle, beyond, bracket.side))
-        return select(running(ends), select(true, (ends[0], middle), (middle + 1, ends[1])), ends)
+        return select(true, (ends[0], middle), (middle + 1, ends[1]))
 
     ends = jnp.where(switches, index, event.size).min(), jnp.where(switches, index, 0).max()
-    return while_any(running, body, ends)[1]
+    return repeat(lambda ends: ends[0] < ends[1], body, ends)[1]
 
 
 def _heights(event: TracedEvent, g: Array, bracket: Bracket, clause: Array) -> Float[Array, " points"]:
@@ -176,7 +181,7 @@ class Crossing(NamedTuple):
     before: Float[Array, ""]
     after: Float[Array, ""]
     whole: Float[Array, ""]
-    """The difference between the two across the whole bracket."""
+    """The difference between `before` and `after` across the whole bracket."""
     clause: Int[Array, ""]
     """The margin that these are values of."""
 
@@ -187,10 +192,7 @@ def narrow(event: TracedEvent, values: Values, bracket: Bracket) -> Crossing:
     Each round tries the midpoint, which no condition can lead astray, and points round the secant's zero.
     """
     dtype, clause = bracket.low.dtype, _clause(event, bracket)
-    eps, offsets = (
-        jnp.finfo(dtype).eps,
-        np.array([-(2**-3), -(2**-9), -(2**-21), 2**-21, 2**-9, 2**-3], dtype),
-    )
+    eps, offsets = jnp.finfo(dtype).eps, SECANT_OFFSETS.astype(dtype)
 
     def running(c: Crossing) -> Bool[Array, ""]:
         return bracket.found & (c.high - c.low > eps * (c.high + eps))
@@ -209,8 +211,8 @@ def narrow(event: TracedEvent, values: Values, bracket: Bracket) -> Crossing:
             return jnp.where(point == old, known, jnp.where(theta == point, height, -jnp.inf).max())
 
         before, after = at(low, c.low, c.before), at(high, c.high, c.after)
-        return select(running(c), c._replace(low=low, high=high, before=before, after=after), c)
+        return c._replace(low=low, high=high, before=before, after=after)
 
     ends = _heights(event, values(stack([bracket.low, bracket.high])), bracket, clause)
     start = Crossing(bracket.low, bracket.high, ends[0], ends[1], ends[0] - ends[1], clause)
-    return while_any(running, body, start)
+    return repeat(running, body, start)

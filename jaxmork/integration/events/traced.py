@@ -14,11 +14,12 @@ from ...problem.user_functions import ProblemTracer
 from ...state.layout import Layout, Ranks
 from ...state.variables import Shown
 from ...tracing.caching.closures import Closure
-from ...tracing.reading.jaxprs import REARRANGEMENTS, primitives, used_inputs
+from ...tracing.reading.jaxprs import primitives, used_inputs
 from ...tracing.reading.predicates import Predicate, inlined
+from ...tracing.reading.primitives import EXACT, EXTREMES, PICKS
 from ...tracing.sharding import vary, varying_axes
 from .definitions import Event, Reset, Schedule
-from .rivals import EXTREMES, PICKS, Rivals, extremes
+from .rivals import Rivals, extremes
 
 
 class EventOptions(NamedTuple):
@@ -27,10 +28,6 @@ class EventOptions(NamedTuple):
     """The number of the hit that stops the solve, or 0."""
     capacity: int
     boolean: bool
-
-
-_EXACT = {*REARRANGEMENTS, "jit", "add", "sub", "neg", "lt", "le", "gt", "ge", "and", "or", "not"}
-"""Operations that give the same result however XLA fuses them."""
 
 
 def _inputs(function: TracedFunction, t: Array, y: Ranks) -> list[Array]:
@@ -138,7 +135,7 @@ class TracedEvent(eqx.Module):
     @property
     def on_time(self) -> Bool[np.ndarray, " margins"]:
         """Which margins compare the time with a fixed number, as `t >= 1` does. Nothing rounds in those."""
-        exact = not primitives(self.function.jaxpr) - _EXACT
+        exact = not primitives(self.function.jaxpr) - EXACT
         return exact & ~self._reads(parameters=False, time=False, state=True)
 
     @property
@@ -149,7 +146,7 @@ class TracedEvent(eqx.Module):
 
 class TracedSchedule(eqx.Module):
     times: Any
-    """`None` once packed: the knots then hold them."""
+    """`None` once packed: the tstops then hold them."""
     reset: Any
     slots: int = eqx.field(static=True)
 

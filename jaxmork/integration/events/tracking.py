@@ -22,7 +22,7 @@ from .search import Bracket
 from .traced import TracedEvent
 
 AT_ROOT, FORCED, AT_TIME = 1, 2, 3
-"""What the time of a hit follows: the root of its clause; the hit or the knot before it; or nothing."""
+"""What the time of a hit follows: the root of its clause; the hit or the tstop before it; or nothing."""
 
 Flags = Bool[Array, " events"]
 
@@ -150,6 +150,7 @@ class _Reset(NamedTuple):
     def handed_over(self) -> Bool[Array, " margins"]:
         """Which followed the entries that the reset changed, and now follow others, as a maximum may."""
         once, twice = self.earlier - self.was, self.earliest - self.was
+        # Eight widths are clear of noise, and twice the nudge must have about twice the effect.
         followed = (abs(once) > 8 * self.width) & (abs(twice - 2 * once) < abs(once) / 2)
         return followed & (abs(self.further - self.g) <= self.width)
 
@@ -158,6 +159,7 @@ def _round_a_reset(
     events: Sequence[TracedEvent], span: Span, t: Array, before: Ranks, y: Ranks, velocity: Ranks, size: Array
 ) -> Float[Array, "7 margins"]:
     """The last seven fields of a `_Reset`."""
+    # Long enough to move a margin well out of its noise, and like the nudge too short to feel curvature.
     moment = 16 * jnp.finfo(t.dtype).eps ** 0.5 * size
 
     def points(old: Array, x: Array, v: Array) -> Array:
@@ -218,9 +220,9 @@ def after_reset(
     reset, pending = _Reset(rates, width, was, g, ahead, behind, *nudged), old.pending
     side, near = _real_sides(events, old, fired, reset), reset.near
     # A minimum over several balls goes on through zero, without having come from there: another is landing.
-    onward, came = old.side * (g - ahead), old.side * (behind - g)
-    new = (came < 1e-3 * onward) | reset.handed_over
-    another = fired & picked(events, old.clause, near & (onward > 8 * width) & new)
+    crossing_ahead, crossing_behind = old.side * (g - ahead), old.side * (behind - g)
+    new = (crossing_behind < 1e-3 * crossing_ahead) | reset.handed_over
+    another = fired & picked(events, old.clause, near & (crossing_ahead > 8 * width) & new)
     forced = (pending == AT_ROOT) & picked(events, old.clause, ~near | (rates == 0))
     if boolean.any():
         sides, hits = _boolean_sides(events, old, fired, reset)

@@ -1,15 +1,13 @@
 """What the loop carries from one iteration to the next, and what each offers for storing."""
 
-from typing import Any, Generic, NamedTuple
+from typing import Any, NamedTuple
 
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
-from ...state.layout import Ranks, Slope
-from ...stepping.protocol import Cache, Memory
+from ...state.layout import Ranks
+from ...stepping.protocol import Cache, Hints, History
 from ...tracing.buffers import read, write
-from ..control.controller import OptionalScalar, Progress
-from ..events.decision import EventState
-from ..events.handler import Hit
+from ..control.controller import OptionalScalar
 from .saving import StepEnd, StepPolynomial
 
 
@@ -17,43 +15,41 @@ class State(NamedTuple):
     """The differentiable part of the carry."""
 
     y: Ranks
-    first: Slope | Any
-    """`f` at `y`, if the method reuses it; or what a `Settler` has in its place."""
-    lost: Ranks | None
-    """What rounding dropped from `y`, if the sum is compensated."""
-    position: Float[Array, ""] | None
-    """Where the solve stands, if a hit can decide that."""
+    history: History
+    compensation: Ranks | None
+    """What rounding dropped from `y`, if the steps are summed as by Kahan."""
+    position: Float[Array, ""] | None = None
+    """Where the solve stands, if a plug-in makes that depend on the solution."""
 
 
-class Control(NamedTuple, Generic[Progress, Memory]):
+class Control(NamedTuple):
     """The rest of the carry. Derivatives treat it as given. Fields that a solve does not need are `None`."""
 
     index: Int[Array, ""]  # type: ignore[assignment]
     """Accepted attempts. In a scan it goes on after a failure, so that it is the same for a whole batch."""
     live: OptionalScalar
-    progress: Progress
+    progress: Any
     evals: Int[Array, ""]
     """Evaluations of `f` beyond the fixed number that each attempt takes."""
     cursor: OptionalScalar
     """Save times passed."""
     halt: OptionalScalar
-    """The status with which an event or an interpolant has ended the solve, or 0."""
-    jumped: Bool[Array, ""] | None
-    """Whether `f` or the state has just jumped, which the stepper has yet to be told."""
-    events: EventState | None
-    memory: Memory
-    repeated: Memory | None
-    """The memory that the last accepted attempt left, even if a step is taken again or a restart follows."""
+    """The status with which a plug-in or an interpolant has ended the solve, or 0."""
+    hints: Hints
+    events: Any = None
     tangents: tuple[State, ...] = ()
-    """The derivatives of the state that a `Probe` follows, from the first up."""
-    top: Slope | None = None
-    """The highest derivatives, if the field cannot give them and the outputs need them at the end."""
+    """These two belong to the events and to the `Probe`. The loop carries them unread."""
 
 
-class Carry(NamedTuple, Generic[Progress, Memory, Cache]):
+class Carry(NamedTuple):
     state: State
-    control: Control[Progress, Memory]
-    cache: Cache
+    control: Control
+    cache: Cache = None
+
+
+class Snapshot(NamedTuple):
+    position: Float[Array, ""]
+    y: Ranks
 
 
 class Records(NamedTuple):
@@ -61,19 +57,13 @@ class Records(NamedTuple):
 
     steps: StepEnd | None
     dense: StepPolynomial | None
-    hits: Hit | None
+    hits: Snapshot | None = None
 
     def read(self, slots: "Slots") -> "Records":
-        return Records(
-            read(self.steps, slots.steps), read(self.dense, slots.dense), read(self.hits, slots.hits)
-        )
+        return Records(*map(read, self, slots))  # type: ignore[arg-type]
 
     def write(self, slots: "Slots", new: "Records") -> "Records":
-        return Records(
-            write(self.steps, slots.steps, new.steps),
-            write(self.dense, slots.dense, new.dense),
-            write(self.hits, slots.hits, new.hits),
-        )
+        return Records(*map(write, self, slots, new))  # type: ignore[arg-type]
 
 
 class Slots(NamedTuple):
@@ -81,7 +71,7 @@ class Slots(NamedTuple):
 
     steps: OptionalScalar
     dense: OptionalScalar
-    hits: OptionalScalar
+    hits: OptionalScalar = None
 
 
 class StepOutput(NamedTuple):

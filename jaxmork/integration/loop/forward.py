@@ -11,9 +11,8 @@ from jaxtyping import Array, PyTree
 from ...tracing.buffers import Packing, allocate
 from ...tracing.control_flow import while_any
 from ...tracing.sharding import vary, varying_axes
-from ..events.handler import Hit
 from ..time_axis import Moment
-from .carry import Carry, Control, Records, StepOutput
+from .carry import Carry, Control, Records, Snapshot, StepOutput
 from .integrator import Integrator
 from .saving import StepEnd, StepPolynomial
 from .tape import Tape, tape_slots
@@ -38,18 +37,18 @@ def _blank(integrator: Integrator, carry: Carry, packing: Packing | None) -> Loo
         value = [jnp.zeros(x.shape, x.dtype) for x in types]
     # A finished member of a batch writes on, into one spare slot.
     length = integrator.controller.scan_length
-    steps, dense, hits = None, None, None
+    steps, dense = None, None
     if saving.steps:
         steps = allocate(StepEnd(zero, zero, value), saving.capacity + (length is None))
     if saving.dense:
         polynomial = StepPolynomial(Moment.at(zero), zero, zero, integrator.blank_coefficients(y))
         dense = allocate(polynomial, saving.capacity + (length is None))
-    if integrator.events.events:
-        hits = allocate(Hit(zero, y), integrator.events.offsets[-1] + 1)
-        hits = hits._replace(position=hits.position + jnp.inf)
+    records = Records(steps, dense)
+    for plugin in integrator.plugins:
+        records = plugin.blank(records, Snapshot(zero, y))
     return Loop(
         carry._replace(cache=integrator.blank_cache(y)),
-        Records(steps, dense, hits),
+        records,
         None if saving.positions is None else allocate(value, len(saving.positions)),
         None if packing is None else Tape.blank(packing, carry, tape_slots(packing, carry, length)),
     )
@@ -61,7 +60,7 @@ def _store(integrator: Integrator, loop: Loop, carry: Carry, output: StepOutput)
         saved = integrator.saving.write(
             integrator.span, saved, output.polynomial, before.cursor, after.cursor
         )
-    slots = integrator.slots(before, after, integrator.moved(before, after))
+    slots = integrator.slots(before, after)
     return Loop(carry, loop.records.write(slots, output.records), saved, loop.tape)
 
 
@@ -94,24 +93,21 @@ def _while_packed(body: Callable[[Loop], Loop], start: Loop) -> Loop:
 
     def split(loop: Loop) -> tuple[Loop, Control]:
         control = loop.carry.control
-        arrays: Any = control.memory, control.repeated, control.tangents
-        scalars = control._replace(memory=None, repeated=None, tangents=())
-        return loop._replace(carry=loop.carry._replace(control=arrays)), scalars
+        arrays: Any = control.hints, control.tangents
+        return loop._replace(carry=loop.carry._replace(control=arrays)), control._replace(
+            hints=None, tangents=()
+        )
 
     def pack(loop: Loop) -> tuple[Loop, list[Array]]:
         rest, scalars = split(loop)
         return rest, packing.pack(scalars)
 
     def unpack(packed: tuple[Loop, list[Array]]) -> Loop:
-        rest, arrays = packed
-        named = dict(zip(("memory", "repeated", "tangents"), rest.carry.control, strict=True))
-        return rest._replace(carry=rest.carry._replace(control=packing.unpack(arrays)._replace(**named)))
+        (rest, scalars), (hints, tangents) = packed, packed[0].carry.control[:2]
+        control = packing.unpack(scalars)._replace(hints=hints, tangents=tangents)
+        return rest._replace(carry=rest.carry._replace(control=control))
 
     packing = Packing.of(split(start)[1])
     return unpack(
-        while_any(
-            lambda packed: packing.unpack(packed[1]).live,
-            lambda packed: pack(body(unpack(packed))),
-            pack(start),
-        )
+        while_any(lambda c: packing.unpack(c[1]).live, lambda c: pack(body(unpack(c))), pack(start))
     )

@@ -10,35 +10,25 @@ from jaxtyping import Array, Float
 from ...problem.field import TracedFunction
 from ...problem.implicit import Residual, extended, zero_top
 from ...state.layout import Layout, Ranks
-from ...tableau.infinite import AnyMethod, at_length
-from ..coefficients import fit
 from ..implicit.solvers import Newton, Picard, StageSolver
-from ..implicit.splitting import Splitting
 from ..implicit.storage import choose_storage
-from ..protocol import Flaw
+from ..protocol import Flaw, Scheme
 from ..tolerance import Tolerance
-from .initialiser import ConstraintSettler
+from .initialiser import Initialiser
 from .solved import solved_for_top
 
 
 class Treatment(NamedTuple):
-    """Either the residual and its `settler`, or an ordinary field and its `flaw` at the start."""
+    """Either the residual and its `initialiser`, or an ordinary field and its `flaw` at the start."""
 
     field: TracedFunction
-    settler: ConstraintSettler | None = None
+    initialiser: Initialiser | None = None
     flaw: Flaw | None = None
 
 
 def needs_radau(residual: Residual) -> bool:
     """Whether `"auto"` is the stiff solver. It follows one root of a nonlinear equation from step to step."""
     return bool(residual.structure.constrained.any()) or not residual.structure.affine
-
-
-def _is_radau(method: AnyMethod | str, solver: StageSolver | None, layout: Layout) -> bool:
-    if isinstance(solver, Picard) or isinstance(method, str):
-        return not isinstance(solver, Picard) and str(method) == "stiff"
-    coupled = fit(at_length(method, layout.order), frozenset(range(1, layout.order + 1)), layout.real)
-    return Splitting.of(coupled.plan) is not None
 
 
 def refuse_constraints(residual: Residual, layout: Layout, what: str, remedy: str) -> None:
@@ -54,14 +44,15 @@ def refuse_constraints(residual: Residual, layout: Layout, what: str, remedy: st
 
 def treat(
     residual: Residual,
-    method: AnyMethod | str,
+    scheme: Scheme | None,
     solver: StageSolver | None,
     layout: Layout,
     t_span: tuple[Float[Array, ""], Float[Array, ""]],
     y: Ranks,
     tolerance: Tolerance,
 ) -> Treatment:
-    (field, structure), radau = residual, _is_radau(method, solver, layout)
+    """`scheme` is `None` if it is to be chosen for the ordinary field."""
+    (field, structure), radau = residual, scheme is not None and scheme.takes_constraints(solver, layout)
     newton = solver if radau and isinstance(solver, Newton) else Newton()
     if newton.linear_solver is not None:
         raise ValueError(
@@ -69,19 +60,14 @@ def treat(
             "large system is factorised by its sparsity."
         )
     if not radau:
-        refuse_constraints(
-            residual,
-            layout,
-            "Picard's iteration"
-            if isinstance(solver, Picard)
-            else getattr(method, "name", "") or "this method",
-            'Use method="auto", or jm.methods.Radau(s).truncate(1) with an odd s from 3, and no Picard.',
-        )
+        what = "Picard's iteration" if isinstance(solver, Picard) else scheme and scheme.name
+        remedy = 'Use method="auto", or jm.methods.Radau(s).truncate(1) with an odd s from 3, and no Picard.'
+        refuse_constraints(residual, layout, what or "this method", remedy)
     pattern = structure.pattern if radau else structure.leading_pattern
     columns = extended(y, zero_top(y))
     storage = choose_storage(newton, field, layout, columns, (pattern, structure.leading_pattern))
-    settler = ConstraintSettler(lax.stop_gradient(tolerance.positive()), structure, storage)
+    initialiser = Initialiser(lax.stop_gradient(tolerance.positive()), structure, storage)
     if radau:
-        return Treatment(field, settler)
-    solved, flaw = solved_for_top(settler, field, t_span[0], lax.stop_gradient(jnp.subtract(*t_span)), y)
+        return Treatment(field, initialiser)
+    solved, flaw = solved_for_top(initialiser, field, t_span[0], lax.stop_gradient(jnp.subtract(*t_span)), y)
     return Treatment(solved, flaw=flaw)

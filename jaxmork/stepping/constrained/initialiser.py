@@ -1,18 +1,18 @@
-"""Consistent states: at the start, and after the state or `f` has jumped."""
+"""Consistent initialisation: at the start, and after the state or `f` has jumped."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from ...problem.field import TracedFunction
 from ...problem.implicit import zero_top
-from ...problem.structure import Structure
+from ...problem.structure import IndexAnalysis
 from ...state.layout import Ranks, Slope
 from ...state.vectors import all_finite, ravel, unravel
 from ...tracing.arrays import some, stack, stack_trees
@@ -20,12 +20,12 @@ from ...tracing.control_flow import select, with_gradient_of
 from ...tracing.sharding import vary, varying_axes
 from ..implicit.shifted import Vector
 from ..implicit.storage import Storage
-from ..protocol import Flaw, Settled, least_time
+from ..protocol import Flaw, History, Start, least_time
 from ..tolerance import Tolerance
 from .branches import has_strayed
 from .kernel import choose_lag
 from .levels import Levels, Table, columns_of, rates, table_of
-from .matrices import judge, signs_like
+from .matrices import find_singularity, signs_like
 from .projection import Projection, consistent_change, corrections, project
 from .secants import drifting
 
@@ -38,7 +38,7 @@ def _length(h: Float[Array, ""]) -> Float[Array, ""]:
     return lax.stop_gradient(jnp.where(jnp.isfinite(h) & (h != 0), abs(h), 1))
 
 
-class Lead(NamedTuple):
+class ConstrainedHistory(NamedTuple):
     """What a step needs to know of its start, besides the state."""
 
     top: Slope
@@ -51,13 +51,10 @@ class Lead(NamedTuple):
     """The time and the state before any jump, if the equations can have several roots."""
 
 
-class ConstraintSettler(eqx.Module):
+class Initialiser(eqx.Module):
     tolerance: Tolerance
-    structure: Structure = eqx.field(static=True)
+    structure: IndexAnalysis = eqx.field(static=True)
     storage: Storage = eqx.field(static=True)
-
-    def top(self, first: Lead) -> Slope:
-        return first.top
 
     def levels(self, field: TracedFunction, y: Ranks, lag: Vector | None = None) -> Levels:
         return Levels(self.structure, self.storage, field, y, lag)
@@ -99,7 +96,7 @@ class ConstraintSettler(eqx.Module):
         field, t, y = lax.stop_gradient((field, t, y))
         matrix, zero = self.levels(field, y).matrix_at(t, table_of(y, top, 0)), ravel(zero_top(y))
         flat = self.storage.least((matrix == 0).astype(jnp.int32), axis=0) > 0
-        moved = judge(self.storage, matrix, zero).singular & ~self.structure.algebraic
+        moved = find_singularity(self.storage, matrix, zero).singular & ~self.structure.algebraic
         return unravel(jnp.where(moved, jnp.where(flat, 1, abs(signs_like(zero)) / 16), 0), top)
 
     def _lag(self, field: TracedFunction, t: Array, h: Array, y: Ranks, table: Table) -> Vector | None:
@@ -110,19 +107,13 @@ class ConstraintSettler(eqx.Module):
         return choose_lag(self.storage, self.structure, matrices, _length(h))
 
     def _projected(
-        self,
-        levels: Levels,
-        t: Array,
-        h: Array,
-        table: Table,
-        first: Lead | None,
-        hit: tuple[Array, Ranks] | None,
+        self, levels: Levels, t: Array, h: Array, table: Table, history: History, hit: Any
     ) -> tuple[Projection, Projection | None]:
         """The projection of the table, which fails if it leaves its branch; and that of the `hit`."""
         top, depth = unravel(table[0], zero_top(levels.like)), self.structure.depth
         old, may_leap = None, jnp.array(True) if self.structure.branches else None
-        if first is not None and first.origin is not None:
-            time, y = first.origin if hit is None else select(hit[0], (t, hit[1]), first.origin)
+        if history is not None and history.origin is not None:
+            time, y = history.origin if hit is None else select(hit[0], (t, hit[1]), history.origin)
             old = lax.stop_gradient((time, table_of(y, top, depth)))
             # A reset that changes an algebraic variable gives a new guess, and so chooses the branch.
             may_leap = (self.structure.algebraic & (abs(table[1] - old[1][1]) > self._scale(y)[1])).any()
@@ -170,11 +161,14 @@ class ConstraintSettler(eqx.Module):
         return stack(ratios).max(axis=0)
 
     def _flaw(self, found: Projection, excess: Array, leeway: Array, y: Ranks) -> Flaw:
-        verdict, algebraic = judge(self.storage, found.square.matrix, excess), self.structure.algebraic
-        singular, violated = verdict.singular, excess.max() > leeway
+        singularity, algebraic = (
+            find_singularity(self.storage, found.square.matrix, excess),
+            self.structure.algebraic,
+        )
+        singular, violated = singularity.singular, excess.max() > leeway
         entry = jnp.where(
             singular,
-            verdict.entry,
+            singularity.entry,
             jnp.where(found.converged, jnp.argmax(excess).astype(jnp.int32), found.entry),
         )
         # The impulse that would mend the state tells which constraint it violates.
@@ -193,19 +187,17 @@ class ConstraintSettler(eqx.Module):
             misread=misread, variable=jnp.where(misread, self.variable(jnp.argmax(rows)), flaw.variable)
         )
 
-    def settle(
-        self,
-        field: TracedFunction,
-        t: Float[Array, ""],
-        h: Float[Array, ""],
-        y: Ranks,
-        first: Lead | None = None,
-        hit: tuple[Bool[Array, ""], Ranks] | None = None,
-    ) -> Settled:
-        top = self.guess(field, t, y) if first is None else lax.stop_gradient(first.top)
+    def initialise(
+        self, field: TracedFunction, t: Array, h: Array, y: Ranks, history: History = None, hit: Any = None
+    ) -> Start:
+        """Solve for the algebraic variables. The others keep their values, and get consistent derivatives.
+
+        The arguments are those of `Stepper.restart`. The `history` serves as a guess.
+        """
+        top = self.guess(field, t, y) if history is None else lax.stop_gradient(history.top)
         table = table_of(y, top, self.structure.depth)
         levels = self.levels(field, y, self._lag(field, t, h, y, table))
-        found, before = self._projected(levels, t, h, table, first, hit)
+        found, before = self._projected(levels, t, h, table, history, hit)
         zeros = jax.tree.map(jnp.zeros_like, found.table)
         shift, leeway, solved = (
             levels.corrected(zeros, found.u),
@@ -223,7 +215,7 @@ class ConstraintSettler(eqx.Module):
             solved = solved & (abs(shift[1]) > 2 * abs(old[1]))
         kept = found.table | {1: jnp.where(solved, found.table[1] + shift[1], found.table[1])}
         state = {rank: with_gradient_of(kept[rank], x) for rank, x in new.items()}
-        lead = Lead(
+        new_history = ConstrainedHistory(
             top,
             columns_of(shift | {1: jnp.where(solved, 0, shift[1])}, y, 1),
             levels.lag if self.structure.depth else None,
@@ -231,6 +223,6 @@ class ConstraintSettler(eqx.Module):
         )
         held = lax.stop_gradient(y)
         flaw = self._flaw(found, self._excess(held, shift, drift), leeway, held)
-        if first is None and self.structure.depth:
+        if history is None and self.structure.depth:
             flaw = self._checked(flaw, levels, found, h, new | {0: ravel(top)})
-        return Settled(columns_of(state, y, 1), lead, flaw)
+        return Start(columns_of(state, y, 1), new_history, flaw=flaw)

@@ -12,13 +12,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ...problem.structure import Structure
+from ...problem.structure import IndexAnalysis
 from ...tracing.arrays import stack
 from ...tracing.control_flow import select, while_any
 from ...tracing.sharding import vary, varying_axes
 from ..implicit.shifted import Vector
 from ..implicit.storage import Storage
-from .matrices import Matrices, Square, judge, leading_matrix, signs_like, with_lag
+from .matrices import Matrices, Square, find_singularity, leading_matrix, signs_like, with_lag
 
 SHARES = (0.0, 1.0, 1 / 32, 32.0, 1 / 1024, 1024.0)
 """The lags that are tried in turn, in units of `√eps` times a time constant.
@@ -77,7 +77,7 @@ def _time_constants(storage: Storage, mass: Array, force: Array, longest: Vector
     return jnp.where(count > 0, found, found.min())
 
 
-def _tested(storage: Storage, structure: Structure, square: Square, lag: Vector) -> tuple[Array, Array]:
+def _tested(storage: Storage, structure: IndexAnalysis, square: Square, lag: Vector) -> tuple[Array, Array]:
     """Whether sweeps find a move along the kernel that meets arbitrary equations, as they do at index 1.
 
     The second result says whether the move takes an impulse in an algebraic variable, as at index 2.
@@ -106,7 +106,7 @@ def _tested(storage: Storage, structure: Structure, square: Square, lag: Vector)
 
 
 def choose_lag(
-    storage: Storage, structure: Structure, matrices: Matrices, length: Float[Array, ""]
+    storage: Storage, structure: IndexAnalysis, matrices: Matrices, length: Float[Array, ""]
 ) -> Vector:
     """The lag of the first of the `SHARES` that serves. `length` is a typical length of time.
 
@@ -126,9 +126,9 @@ def choose_lag(
         k = carry[0]
         lag = jnp.where(moves, shares[k] * _time_constants(storage, inertia, force, longest, k > 0), 0)
         matrix = with_lag(storage, structure, matrices, lag)
-        verdict = judge(storage, matrix, lag)
-        converges, impulsive = _tested(storage, structure, Square(matrices, matrix, verdict.factors), lag)
-        serves, hopeless = ~verdict.singular & ((k == 0) | converges), (k > 0) & impulsive
+        singularity = find_singularity(storage, matrix, lag)
+        converges, impulsive = _tested(storage, structure, Square(matrices, matrix, singularity.factors), lag)
+        serves, hopeless = ~singularity.singular & ((k == 0) | converges), (k > 0) & impulsive
         new = jnp.where(serves | hopeless, len(shares), k + 1), jnp.where(serves & ~hopeless, lag, 0)
         return select(running(carry), new, carry)
 

@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ...problem.field import TracedFunction
-from ...problem.structure import Structure
+from ...problem.structure import IndexAnalysis
 from ...state.layout import Ranks, Slope
 from ...state.vectors import ravel, unravel
 from ...tracing.arrays import stack
@@ -52,7 +52,7 @@ def _add_where(mask: np.ndarray, x: Vector, change: Vector) -> Vector:
 
 
 class Levels(NamedTuple):
-    structure: Structure
+    structure: IndexAnalysis
     storage: Storage
     field: TracedFunction
     like: Ranks

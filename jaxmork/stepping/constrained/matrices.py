@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ...linear.dense import finite_or_zero
 from ...problem.field import TracedFunction
 from ...problem.implicit import zero_top
-from ...problem.structure import Structure
+from ...problem.structure import IndexAnalysis
 from ...state.layout import Ranks
 from ...state.vectors import ravel, scatter_like, unravel
 from ...tracing.arrays import stack, total
@@ -24,7 +24,7 @@ Matrices = dict[int, Array]
 
 
 def jacobians(
-    storage: Storage, structure: Structure, field: TracedFunction, t: Array, columns: Ranks
+    storage: Storage, structure: IndexAnalysis, field: TracedFunction, t: Array, columns: Ranks
 ) -> Matrices:
     found = {rank - 1: matrix for rank, matrix in shifted.jacobians(storage, field, t, columns).items()}
     if is_regular(field.jaxpr) or not structure.algebraic.any() or 1 not in found:
@@ -41,7 +41,7 @@ def jacobians(
     return found | {1: jnp.where(algebraic[storage.places(len(algebraic))[1]], own, found[1])}
 
 
-def leading_matrix(storage: Storage, structure: Structure, matrices: Matrices, below: int = 0) -> Array:
+def leading_matrix(storage: Storage, structure: IndexAnalysis, matrices: Matrices, below: int = 0) -> Array:
     """The Jacobian of the differentiated equations in the leading derivatives, or in those so far `below`.
 
     Differentiating an equation does not change its derivative in the highest derivatives that it reads.
@@ -62,14 +62,14 @@ def signs_like(x: Array) -> Array:
     return (jnp.sign(noise) + noise) / 2
 
 
-class Verdict(NamedTuple):
+class Singularity(NamedTuple):
     singular: Bool[Array, ""]
     entry: Int[Array, ""]
     """If so, one that the system leaves open."""
     factors: Factors
 
 
-def judge(storage: Storage, matrix: Array, like: Vector) -> Verdict:
+def find_singularity(storage: Storage, matrix: Array, like: Vector) -> Singularity:
     """A matrix is singular if rounding its entries changes a solution much, at any scale of its rows."""
     eps = jnp.finfo(like.dtype).eps
     # This turns an exact zero pivot into a tiny one, so that the solution shows the open direction.
@@ -82,10 +82,10 @@ def judge(storage: Storage, matrix: Array, like: Vector) -> Verdict:
     rows = storage.apply(abs(matrix), jnp.ones_like(like))
     first, second = jnp.unstack(lax.scan(respond, rows, length=2)[1])
     entry = jnp.where((rows == 0).any(), jnp.argmin(rows), jnp.argmax(jnp.nan_to_num(abs(first))))
-    return Verdict(~(eps**0.75 * abs(second).max() < abs(first).max()), entry.astype(jnp.int32), factors)
+    return Singularity(~(eps**0.75 * abs(second).max() < abs(first).max()), entry.astype(jnp.int32), factors)
 
 
-def with_lag(storage: Storage, structure: Structure, matrices: Matrices, lag: Vector | None) -> Array:
+def with_lag(storage: Storage, structure: IndexAnalysis, matrices: Matrices, lag: Vector | None) -> Array:
     """The square system, if each top derivative also moves its rank 1 by `lag` times itself."""
     matrix = leading_matrix(storage, structure, matrices)
     if lag is None:
@@ -101,12 +101,14 @@ class Square(NamedTuple):
     factors: Factors
 
     @classmethod
-    def of(cls, storage: Storage, structure: Structure, matrices: Matrices, lag: Vector | None) -> "Square":
+    def of(
+        cls, storage: Storage, structure: IndexAnalysis, matrices: Matrices, lag: Vector | None
+    ) -> "Square":
         matrix = with_lag(storage, structure, matrices, lag)
         return cls(matrices, matrix, storage.factorise(matrix))
 
     def solve_both(
-        self, storage: Storage, structure: Structure, lag: Vector, vectors: Float[Array, "2 d"]
+        self, storage: Storage, structure: IndexAnalysis, lag: Vector, vectors: Float[Array, "2 d"]
     ) -> Float[Array, "2 d"]:
         """About the `(p, s)` with `M p + K s = vectors[0]` and `M s = vectors[1]`, even if `M` is singular.
 

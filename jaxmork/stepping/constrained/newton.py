@@ -13,20 +13,18 @@ from jaxtyping import Array, Bool, Float
 
 from ...linear.dense import finite_or_zero
 from ...linear.krylov import conjugate_residual, norm
-from ...problem.structure import Structure
-from ...tracing.control_flow import select, while_any
-from ...tracing.sharding import vary, varying_axes
-from ..implicit.iteration import Unknowns
+from ...problem.structure import IndexAnalysis
+from ..implicit.iteration import Iterate, Unknowns, iterate
 from ..implicit.shifted import Shifted, Vector
-from ..implicit.simplified import FADED, PROBES
+from ..implicit.simplified import FADED, ErrorMap
 from ..implicit.splitting import Splitting
 from ..implicit.tangents import refined_tangent
 from ..stages import Root
 from .levels import Table
 from .matrices import signs_like
 
-KINKS = 8
-"""The most iterations across a kink. Each changes the branch of some stage."""
+KINKS, KINK_GOAL = 8, 0.01
+"""Ours: across a kink each iteration changes the branch of some stage, until a correction is negligible."""
 
 
 class ResidualSystem(NamedTuple):
@@ -35,7 +33,7 @@ class ResidualSystem(NamedTuple):
     residual: Callable[[Unknowns], Unknowns]
     splitting: Splitting
     systems: Shifted
-    structure: Structure
+    structure: IndexAnalysis
     table: Table
     scale: Table
     """The state at the start, and its tolerance."""
@@ -61,20 +59,14 @@ class ResidualSystem(NamedTuple):
         signs = signs_like(jnp.broadcast_to(errors, (2, len(errors))))
         return finite_or_zero(abs(jax.vmap(self.systems.solves[0])(signs * errors[None])).max(axis=0))
 
-    def is_trustworthy(
-        self, value: Unknowns, residual: Unknowns, weight: Vector, asked: Bool[Array, ""]
-    ) -> Bool[Array, ""]:
-        """Whether the iteration shrinks an error in any direction: a matrix that is too stiff does not."""
+    def error_map(self, value: Unknowns, residual: Unknowns, weight: Vector) -> ErrorMap:
+        """The map of the whole block. No residual counts as harmless, since none has a known scale."""
 
-        def running(c: tuple[Unknowns, Array]) -> Bool[Array, ""]:
-            return asked & (abs(c[0]).max() > FADED) & (c[1] < PROBES)
+        def apply(error: Unknowns, _: Array) -> Unknowns:
+            change = finite_or_zero(jax.jvp(self.residual, (value,), (error / weight[None],))[1])
+            return error + self.correction(change) * weight[None]
 
-        def body(c: tuple[Unknowns, Array]) -> tuple[Unknowns, Array]:
-            change = finite_or_zero(jax.jvp(self.residual, (value,), (c[0] / weight[None],))[1])
-            return select(running(c), (c[0] + self.correction(change) * weight[None], c[1] + 1), c)
-
-        start = vary((signs_like(value), jnp.int32(0)), varying_axes(value))
-        return abs(while_any(running, body, start)[0]).max() <= FADED
+        return ErrorMap(signs_like(value), apply, FADED)
 
 
 def across_kink(system: ResidualSystem, steady: Unknowns, weight: Vector, asked: Bool[Array, ""]) -> Root:
@@ -84,23 +76,20 @@ def across_kink(system: ResidualSystem, steady: Unknowns, weight: Vector, asked:
     is within tolerance of Euler's step, whose unknowns are `steady`. So it cannot leap to another branch.
     """
 
-    def running(c: tuple[Unknowns, Array, Array]) -> Bool[Array, ""]:
-        return asked & (c[1] > 0.01) & (c[2] < KINKS)
-
-    def body(c: tuple[Unknowns, Array, Array]) -> tuple[Unknowns, Array, Array]:
-        residual, jacobian = jax.linearize(system.residual, c[0])
+    def improve(c: Iterate) -> Iterate:
+        residual, jacobian = jax.linearize(system.residual, c.value)
         step = conjugate_residual(
             lambda x: -weight[None] * system.correction(finite_or_zero(jacobian(x / weight[None]))),
             lambda x: x,
-            jnp.where(running(c), weight[None] * system.correction(residual), 0),
+            jnp.where(c.running, weight[None] * system.correction(residual), 0),
             lambda b, _, left: norm(left) <= jnp.finfo(b.dtype).eps ** 0.75 * norm(b),
         )
-        size = jnp.where(c[2] == 0, 1, abs(step).max())
-        return select(running(c), (c[0] + step / weight[None], size, c[2] + 1), c)
+        size = jnp.where(c.iterations == 0, 1, abs(step).max())
+        return Iterate(c.value + step / weight[None], None, c.iterations, size <= KINK_GOAL, jnp.isnan(size))
 
-    value, size, iterations = while_any(running, body, (steady, jnp.ones_like(weight[0]), jnp.int32(0)))
+    value, _, iterations, converged, _ = iterate(improve, steady, None, KINKS, asked)
     near = abs((value - steady) * weight[None]).max() <= 1
-    return Root(value, asked & (size <= 0.01) & near, iterations * len(value), jnp.ones_like(size))
+    return Root(value, converged & near, iterations * len(value), jnp.ones_like(weight[0]))
 
 
 def differentiable(

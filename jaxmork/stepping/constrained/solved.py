@@ -17,9 +17,9 @@ from ..implicit.shifted import Vector
 from ..implicit.storage import Factors, Sparse, Storage
 from ..protocol import Flaw
 from .branches import has_folded
-from .initialiser import ConstraintSettler
+from .initialiser import Initialiser
 from .levels import Levels, Table, table_of
-from .matrices import judge
+from .matrices import find_singularity
 from .projection import Projection, corrections
 
 
@@ -50,15 +50,15 @@ def _by_one_solve(storage: Storage, field: TracedFunction, factors: Factors, t: 
 
 
 def _root(
-    settler: ConstraintSettler, field: TracedFunction, h: Array, t: Array, y: Ranks
+    initialiser: Initialiser, field: TracedFunction, h: Array, t: Array, y: Ranks
 ) -> tuple[Levels, Table, Projection]:
     """The equations, the table with a guess near zero, and the root that Newton's iteration finds from it."""
-    levels, table = settler.levels(field, y), table_of(y, settler.guess(field, t, y), 0)
-    return levels, table, settler.project(levels, t, h, table, from_guess=True)
+    levels, table = initialiser.levels(field, y), table_of(y, initialiser.guess(field, t, y), 0)
+    return levels, table, initialiser.project(levels, t, h, table, from_guess=True)
 
 
 def _by_newton(
-    settler: ConstraintSettler,
+    initialiser: Initialiser,
     field: TracedFunction,
     h: Array,
     first: tuple[Array, Table],
@@ -66,7 +66,7 @@ def _by_newton(
     y: Ranks,
 ) -> Vector:
     """NaN if there is no root, or if a fold parts it from the `first` one, so that the solve fails there."""
-    levels, table, found = _root(settler, field, h, t, y)
+    levels, table, found = _root(initialiser, field, h, t, y)
     held = levels._replace(field=lax.stop_gradient(field))
     folded = has_folded(held, first, (found.t, found.table), found.u, found.square)[0]
     top = levels.corrected(table, corrections(levels, found, t, table))[0]
@@ -74,16 +74,16 @@ def _by_newton(
 
 
 def solved_for_top(
-    settler: ConstraintSettler, field: TracedFunction, t: Float[Array, ""], h: Float[Array, ""], y: Ranks
+    initialiser: Initialiser, field: TracedFunction, t: Float[Array, ""], h: Float[Array, ""], y: Ranks
 ) -> tuple[TracedFunction, Flaw]:
     """The ordinary field, and whether it is singular at the start. `h` is the length of the span."""
-    storage, zero, no = settler.storage, ravel(zero_top(y)), jnp.array(False)
+    storage, zero, no = initialiser.storage, ravel(zero_top(y)), jnp.array(False)
     leaves, matrix = jax.tree.leaves((t, y)), _mass(storage, field, t, y, zero)
     mass = jax.make_jaxpr(lambda t, y: _mass(storage, field, t, y, zero))(t, y)
     kept = None if any(used_inputs(mass.jaxpr, len(leaves))) else storage.factorise(matrix)
     first = None
-    if not settler.structure.affine:
-        levels, _, found = _root(settler, field, h, t, y)
+    if not initialiser.structure.affine:
+        levels, _, found = _root(initialiser, field, h, t, y)
         first = found.t, levels.corrected(found.table, found.u)
 
     def slope(t: Array, y: Ranks) -> Slope:
@@ -93,13 +93,13 @@ def solved_for_top(
             for column, flags in zip(y, field.read, strict=True)
         )
         if first is not None:
-            return unravel(_by_newton(settler, field, h, first, t, y), zero_top(y))
+            return unravel(_by_newton(initialiser, field, h, first, t, y), zero_top(y))
         factors = storage.factorise(_mass(storage, field, t, y, zero)) if kept is None else kept
         return unravel(_by_one_solve(storage, field, factors, t, y), zero_top(y))
 
-    verdict = judge(storage, finite_or_zero(matrix), zero)
-    variable = settler.variable(verdict.entry)
-    singular = verdict.singular & settler.structure.affine
+    singularity = find_singularity(storage, finite_or_zero(matrix), zero)
+    variable = initialiser.variable(singularity.entry)
+    singular = singularity.singular & initialiser.structure.affine
     return trace(slope, t, y), Flaw(
         ~all_finite(lax.stop_gradient(y)), singular, no, no, no, variable, variable * 0 - 1
     )

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool
 
 from ...problem.field import TracedFunction
 from ...problem.implicit import extended, zero_top
@@ -24,19 +24,20 @@ from ...tracing.arrays import every, total
 from ...tracing.control_flow import if_any, select
 from ..implicit import shifted
 from ..implicit.iteration import Unknowns
-from ..implicit.radau import RadauMemory, RadauStepper, RadauWork
+from ..implicit.radau import RadauHints, RadauStepper
 from ..implicit.shifted import Shifted, Vector, by_rank
-from ..implicit.simplified import Start, solve_to_tolerance
+from ..implicit.simplified import StageInputs, solve_to_tolerance
 from ..implicit.solvers import frozen
 from ..implicit.storage import Factors
-from ..protocol import Attempt, Interval
+from ..protocol import Attempt, Capabilities, Context, History, Interval, Start
+from ..runge_kutta import Work
 from ..stages import Root, Stages
 from ..tolerance import Tolerance
 from .collocation import Nodes, Polynomials
-from .initialiser import ConstraintSettler, Lead
+from .initialiser import ConstrainedHistory, Initialiser
 from .levels import columns_of, table_of
 from .matrices import Matrices, jacobians
-from .newton import ResidualSystem, across_kink, differentiable
+from .newton import KINK_GOAL, ResidualSystem, across_kink, differentiable
 from .projection import Projection, consistent_change, corrections
 
 
@@ -63,34 +64,34 @@ def _reading_tops(systems: Shifted, y: Ranks) -> Bool[Array, " d"]:
 
 
 class ConstrainedStepper(RadauStepper):
-    """Its field is a residual on extended ranks, and its `first` is a `Lead`."""
+    """Its field is a residual on extended ranks. It begins with a consistent initialisation."""
 
-    constraints: ConstraintSettler = eqx.field(kw_only=True)
-    nodes: Nodes = eqx.field(static=True, kw_only=True)
-
-    @property
-    def settler(self) -> ConstraintSettler:
-        return self.constraints
+    initialiser: Initialiser
+    nodes: Nodes = eqx.field(static=True)
 
     @property
-    def evals_per_attempt(self) -> int:
-        return 2 * self.adaptive
+    def capabilities(self) -> Capabilities:
+        costs: Any = {"evals_per_attempt": 2 * self.adaptive, "evals_per_polynomial": 0}
+        size = len(self.nodes.nodes) + 1
+        return super().capabilities._replace(**costs, polynomial_size=lambda _: size, algebraic=True)
 
-    @property
-    def evals_per_polynomial(self) -> int:
-        return 0
+    def start(self, field: TracedFunction, t: Array, h: Array, y: Ranks) -> Start:
+        hints = self._first_hints(t, extended(y, zero_top(y)))._replace(idle=jnp.array(False))
+        return self.initialiser.initialise(field, t, h, y)._replace(hints=hints)
 
-    def polynomial_size(self, rank: int) -> int:
-        return len(self.nodes.nodes) + 1
+    def restart(
+        self, field: TracedFunction, t: Array, h: Array, y: Ranks, history: History, hit: Any = None
+    ) -> Start:
+        return self.initialiser.initialise(field, t, h, y, history, hit)
 
-    def init(self, field: TracedFunction, t: Float[Array, ""], y: Ranks) -> RadauMemory:
-        return super().init(field, t, extended(y, zero_top(y)))
+    def slope(self, field: TracedFunction, t: Array, y: Ranks, history: History) -> Slope:
+        return history.top
 
     def blank_cache(self, field: TracedFunction, t: Array, y: Ranks) -> Any:
         return super().blank_cache(field, t, extended(y, zero_top(y)))
 
     def _jacobians(self, field: TracedFunction, t: Array, y: Ranks) -> Matrices:
-        return jacobians(self.storage, self.settler.structure, field, t, y)
+        return jacobians(self.storage, self.initialiser.structure, field, t, y)
 
     def _factorisations(self, matrices: Matrices, h: Array) -> list[Factors]:
         def system(eigenvalue: complex) -> Array:
@@ -99,19 +100,19 @@ class ConstrainedStepper(RadauStepper):
 
         return [self.storage.factorise(system(eigenvalue)) for eigenvalue in self.splitting.eigenvalues]
 
-    def _is_idle(self, interval: Interval, y: Ranks, first: Lead) -> Bool[Array, ""]:
-        """Whether a step is a sliver before a knot. It has no room for its stages, and needs none."""
-        (t, h, low, high), y, top = lax.stop_gradient((interval, y, first.top))
+    def _is_idle(self, interval: Interval, y: Ranks, history: History) -> Bool[Array, ""]:
+        """Whether a step is a sliver before a tstop. It has no room for its stages, and needs none."""
+        (t, h, low, high), y, top = lax.stop_gradient((interval, y, history.top))
         room = jnp.where(h > 0, high - t, t - low)  # type: ignore[operator]
         moves = jax.tree.map(
-            lambda v, s: abs(h * v) <= 0.01 * s, slopes(y, top), self.settler.tolerance.scale(y, y)
+            lambda v, s: abs(h * v) <= 0.01 * s, slopes(y, top), self.initialiser.tolerance.scale(y, y)
         )
         sliver = jnp.maximum(abs(h), room) <= 16 * jnp.finfo(h.dtype).eps * abs(t)
         return (h == 0) | (sliver & (abs(h) >= room) & every(x.all() for x in jax.tree.leaves(moves)))
 
     def _middle(self, interval: Interval, y: Ranks, top: Slope) -> tuple[Interval, Ranks]:
         """Where to take the Jacobians. A constraint turns with the motion, so halfway errs the least."""
-        if not self.settler.structure.depth:
+        if not self.initialiser.structure.depth:
             return interval, extended(y, top)
         half, steady = interval.h / 2, unravel(self._steady(top), top)
         moved = jax.tree.map(lambda x, v: x + half * v, y, slopes(y, steady))
@@ -119,14 +120,14 @@ class ConstrainedStepper(RadauStepper):
 
     def _steady(self, top: Slope) -> Vector:
         """The top derivatives, without those that may be mostly rounding."""
-        return jnp.where(self.settler.structure.rough, 0, ravel(top))
+        return jnp.where(self.initialiser.structure.high_index, 0, ravel(top))
 
     def _residual(
-        self, field: TracedFunction, interval: Interval, y: Ranks, first: Lead, idle: Array
+        self, field: TracedFunction, interval: Interval, y: Ranks, history: History, idle: Array
     ) -> Callable[[Unknowns], Unknowns]:
         def residual(unknowns: Unknowns) -> Unknowns:
             found = ravel(Polynomials.of(self.nodes, interval, y, unknowns).residuals(field), leading=1)
-            return jnp.where(idle, self.storage.to_pivots(ravel(first.top)[None] - unknowns), found)
+            return jnp.where(idle, self.storage.to_pivots(ravel(history.top)[None] - unknowns), found)
 
         return residual
 
@@ -137,56 +138,59 @@ class ConstrainedStepper(RadauStepper):
         The stages' own errors are far larger across the constraints than along them. The estimate drops that
         part, but in a fixed direction, so its tangent would keep some and lose an order, or end in noise.
         """
-        return self.wary and self.settler.structure.depth > 0
+        return self.verifies_matrix and self.initialiser.structure.depth > 0
 
-    def _consistent(self, field: TracedFunction, step: Polynomials, first: Lead, checked: bool) -> _Course:
+    def _consistent(
+        self, field: TracedFunction, step: Polynomials, history: History, checked: bool
+    ) -> _Course:
         """The end, or all stages if they are needed; and to interpolate, an inner point if `checked`."""
-        theta, changes, tops, settler = self.nodes.nodes, step.changes, step.tops, self.settler
+        theta, changes, tops, initialiser = self.nodes.nodes, step.changes, step.tops, self.initialiser
         if self.interpolant is None and not (checked and self._estimates_for_tangents):
             theta, (changes, tops) = theta[-1:], jax.tree.map(lambda x: x[-1:], (changes, tops))
-        if not (depth := settler.structure.depth):
+        if not (depth := initialiser.structure.depth):
             return _Course(changes, tops, None)
         if checked and self.interpolant is not None:
             inner, rates = jax.tree.map(lambda x: x[1:], step.at(self.nodes.checks))
             theta = np.append(self.nodes.checks.theta[1], theta)
             changes, tops = _joined((inner, tuple(column[0] for column in rates)), (changes, tops))
-        levels = settler.levels(field, step.y, lax.stop_gradient(first.lag))
+        levels = initialiser.levels(field, step.y, lax.stop_gradient(history.lag))
 
         def one(t: Array, change: Ranks, top: Slope) -> _Course:
             table = table_of(jax.tree.map(jnp.add, step.y, change), top, depth)
-            found = settler.project(levels, t, step.interval.h, table, from_guess=False)
+            found = initialiser.project(levels, t, step.interval.h, table, from_guess=False)
             new = levels.corrected(table_of(change, top, depth), corrections(levels, found, t, table))
             return _Course(columns_of(new, step.y, 1), unravel(new[0], top), found)
 
         return jax.vmap(one)(step.times(theta), changes, tops)
 
-    def _last_top(self, course: _Course, first: Lead, h: Array) -> Slope:
+    def _last_top(self, course: _Course, history: History, h: Array) -> Slope:
         """A multiplier's rate is better in the consistent points than in the stages, if they are at hand."""
-        top, rough = _last(course.tops), self.settler.structure.rough
-        if self.interpolant is None or not rough.any():
+        top, high_index = _last(course.tops), self.initialiser.structure.high_index
+        if self.interpolant is None or not high_index.any():
             return top
         changes = ravel(tuple(column[0] for column in course.changes), leading=1)[-len(self.nodes.nodes) :]
         rate = jnp.where(
-            h == 0, ravel(first.top), mix(self.nodes.to_end_slope, changes)[0] / jnp.where(h == 0, 1, h)
+            h == 0, ravel(history.top), mix(self.nodes.to_end_slope, changes)[0] / jnp.where(h == 0, 1, h)
         )
-        return unravel(jnp.where(rough, rate, ravel(top)), top)
+        return unravel(jnp.where(high_index, rate, ravel(top)), top)
 
     def _finish(
-        self, step: Polynomials, course: _Course, root: Root, first: Lead, h: Array, memory: RadauMemory
-    ) -> Attempt[RadauWork, Any]:
+        self, step: Polynomials, course: _Course, root: Root, history: History, h: Array, hints: RadauHints
+    ) -> Attempt:
         changes = jax.tree.map(
-            lambda x, shift: x[-len(self.nodes.nodes) :] + shift[None], course.changes, first.shift
+            lambda x, shift: x[-len(self.nodes.nodes) :] + shift[None], course.changes, history.shift
         )
         if course.projection is not None:
             root = root._replace(converged=root.converged & course.projection.converged.all())
-        origin = first.origin and (
+        origin = history.origin and (
             step.interval.at(1.0),
             jax.tree.map(jnp.add, step.y, _last(course.changes)),
         )
-        shift = jax.tree.map(jnp.zeros_like, first.shift)
-        last = Lead(self._last_top(course, first, h), shift, *lax.stop_gradient((first.lag, origin)))
-        work = RadauWork(Stages({}, changes, None, (root,)), h, memory)
-        return Attempt(_last(changes), last, (), root.converged, root.num_evals, work, None)
+        shift = jax.tree.map(jnp.zeros_like, history.shift)
+        top = self._last_top(course, history, h)
+        history = ConstrainedHistory(top, shift, *lax.stop_gradient((history.lag, origin)))
+        work = Work(Stages({}, changes, None, (root,)), h, hints)
+        return Attempt(_last(changes), history, (), self.error_order, root.converged, root.num_evals, work)
 
     def _errors(
         self,
@@ -199,7 +203,7 @@ class ConstrainedStepper(RadauStepper):
     ) -> Ranks:
         """The estimates, along a leading axis. Above index 1, only what a consistent state keeps of them."""
         gamma_h = self.splitting.eigenvalues[0].real * lax.stop_gradient(step.interval.h)
-        structure, rows = self.settler.structure, None
+        structure, rows = self.initialiser.structure, None
         if self._estimates_for_tangents:
             step, rows = (
                 step.through(course.changes),
@@ -213,10 +217,10 @@ class ConstrainedStepper(RadauStepper):
         def kept(error: Ranks) -> Ranks:
             table = table_of(error, zero_top(like), structure.depth)
             new = consistent_change(
-                self.settler.levels(field, like, lax.stop_gradient(lag)), found, None, table
+                self.initialiser.levels(field, like, lax.stop_gradient(lag)), found, None, table
             )
             return columns_of(
-                new | {1: jnp.where(structure.algebraic & ~structure.rough, table[1], new[1])}, like, 1
+                new | {1: jnp.where(structure.algebraic & ~structure.high_index, table[1], new[1])}, like, 1
             )
 
         errors = jax.vmap(kept)(errors)
@@ -230,7 +234,7 @@ class ConstrainedStepper(RadauStepper):
     def _iteration_tolerance(self, y: Ranks) -> Tolerance:
         given = self.solver.rtol, self.solver.atol
         if all(x is None for x in given):
-            return self.settler.tolerance
+            return self.initialiser.tolerance
         tiny = jnp.finfo(y[0][0].dtype).tiny
         rtol, atol = (lax.stop_gradient(jnp.asarray(0.0 if x is None else x, tiny.dtype)) for x in given)
         return Tolerance(jax.tree.map(lambda _: rtol, y), jax.tree.map(lambda _: atol + tiny, y))
@@ -238,28 +242,28 @@ class ConstrainedStepper(RadauStepper):
     def _solved(
         self,
         residual: Callable[[Unknowns], Unknowns],
-        start: Start,
+        start: StageInputs,
         top: Slope,
-        memory: RadauMemory,
+        hints: RadauHints,
         systems: Shifted,
         kinked: Bool[Array, ""] | None,
     ) -> tuple[Root, Bool[Array, ""]]:
         """The stages; and whether they cross a kink, which is tried if the step may be `kinked`."""
-        plan, h, structure = self.coefficients.plan, start.interval.h, self.settler.structure
+        plan, h, structure = self.coefficients.plan, start.interval.h, self.initialiser.structure
         steady = self._steady(top)[None]
-        guess = jnp.where(memory.last.reaches(h), memory.last.guess(plan, plan.implicit_blocks[0], h), steady)
-        scale = self.settler.tolerance.scale(start.y, start.y)
+        guess = jnp.where(hints.last.reaches(h), hints.last.guess(plan, plan.implicit_blocks[0], h), steady)
+        scale = self.initialiser.tolerance.scale(start.y, start.y)
         sizes = table_of(start.y, top, 0), table_of(scale, zero_top(scale), 0)
         system = ResidualSystem(frozen(residual, guess), self.splitting, systems, structure, *sizes)
         tolerance, limit = self._iteration_tolerance(start.y), self.solver.max_iterations
         root = solve_to_tolerance(
-            system, guess, start, tolerance, memory.failures, limit, insist=not self.adaptive
+            system, guess, start, tolerance, hints.failures, limit, insist=not self.adaptive
         )
         if kinked is None:
             return root, jnp.array(False)
 
         def cross() -> Root:
-            allowed = jnp.maximum(sizes[1][1] / abs(h), system.least(jnp.full_like(h, 0.01)))
+            allowed = jnp.maximum(sizes[1][1] / abs(h), system.least(jnp.full_like(h, KINK_GOAL)))
             return across_kink(system, jnp.broadcast_to(steady, guess.shape), 1 / allowed, asked)
 
         asked = kinked & ~root.converged
@@ -271,35 +275,31 @@ class ConstrainedStepper(RadauStepper):
         self, residual: Callable[[Unknowns], Unknowns], root: Unknowns, systems: Shifted, y: Ranks
     ) -> Unknowns:
         eps, sizes = jnp.finfo(root.dtype).eps, abs(by_rank(lax.stop_gradient(y), 1, 0))
-        accuracy = jnp.clip(0.1 * self.settler.tolerance.tightest, eps, 1e-4 if self.adaptive else eps)
+        accuracy = jnp.clip(0.1 * self.initialiser.tolerance.tightest, eps, 1e-4 if self.adaptive else eps)
         return differentiable(residual, root, partial(self.splitting.solve, systems), sizes, accuracy)
 
     def attempt(
-        self,
-        field: TracedFunction,
-        interval: Interval,
-        y: Ranks,
-        first: Any,
-        memory: RadauMemory,
-        cache: Any,
-        tolerance: Tolerance | None,
-        retry: Bool[Array, ""] | None,
-    ) -> Attempt[RadauWork, Any]:
-        idle, y = self._is_idle(interval, y, first), jax.tree.map(jnp.add, y, first.shift)
-        held, top = Start(self.coefficients, *lax.stop_gradient((interval, y))), lax.stop_gradient(first.top)
+        self, field: TracedFunction, interval: Interval, y: Ranks, history: History, context: Context
+    ) -> Attempt:
+        hints, retry = context.hints, context.retry
+        idle, y = self._is_idle(interval, y, history), jax.tree.map(jnp.add, y, history.shift)
+        held, top = (
+            StageInputs(self.coefficients, *lax.stop_gradient((interval, y))),
+            lax.stop_gradient(history.top),
+        )
         sized = interval._replace(h=jnp.where(idle, 0, interval.h))
-        systems, anchor, cache = self._systems(field, *self._middle(sized, y, top), memory.anchor, cache)
-        residual = self._residual(field, interval, y, first, idle)
-        root, crossed = self._solved(residual, held, top, memory, systems, retry if field.has_kinks else None)
+        systems, anchor, cache = self._systems(field, *self._middle(sized, y, top), context)
+        residual = self._residual(field, interval, y, history, idle)
+        root, crossed = self._solved(residual, held, top, hints, systems, retry if field.has_kinks else None)
         unknowns = self._differentiable(residual, root.evaluations, systems, y)
         step = Polynomials.of(self.nodes, interval, y, unknowns)
-        course = self._consistent(field, step, first, checked=self.adaptive)
+        course = self._consistent(field, step, history, checked=self.adaptive)
         attempt = self._finish(
-            step, course, root, first, lax.stop_gradient(sized.h), memory._replace(anchor=anchor)
+            step, course, root, history, lax.stop_gradient(sized.h), hints._replace(anchor=anchor)
         )
         if retry is None:
             return attempt
-        errors = self._errors(field, step, course, first.lag, systems, retry)
+        errors = self._errors(field, step, course, history.lag, systems, retry)
         errors = select(idle | crossed, jax.tree.map(jnp.zeros_like, errors), errors)
         count = len(errors[0][0])
         return attempt._replace(
@@ -307,21 +307,19 @@ class ConstrainedStepper(RadauStepper):
         )
 
     def redo(
-        self, field: TracedFunction, interval: Interval, y: Ranks, first: Any, after: RadauMemory
-    ) -> Attempt[RadauWork, None]:
-        idle, y, root = after.last.h == 0, jax.tree.map(jnp.add, y, first.shift), after.last.roots[0]
+        self, field: TracedFunction, interval: Interval, y: Ranks, history: History, hints: RadauHints
+    ) -> Attempt:
+        idle, y, root = hints.idle, jax.tree.map(jnp.add, y, history.shift), hints.last.roots[0]
         held, middle = Polynomials.of(self.nodes, *lax.stop_gradient((interval, y, root))), len(root) // 2
         point = jax.tree.map(lambda x: x[middle], extended(held.states(held.changes), held.tops))
         t, h = held.interval.at(float(self.nodes.nodes[middle])), jnp.where(idle, 0, held.interval.h)
         systems = self._new_systems(lax.stop_gradient(field), t, point, h)
-        unknowns = self._differentiable(self._residual(field, interval, y, first, idle), root, systems, y)
+        unknowns = self._differentiable(self._residual(field, interval, y, history, idle), root, systems, y)
         step = Polynomials.of(self.nodes, interval, y, unknowns)
-        course = self._consistent(field, step, first, checked=False)
-        return self._finish(step, course, Root(root, jnp.array(True), jnp.int32(0)), first, h, after)
+        course = self._consistent(field, step, history, checked=False)
+        return self._finish(step, course, Root(root, jnp.array(True), jnp.int32(0)), history, h, hints)
 
-    def interpolate(
-        self, field: TracedFunction, interval: Interval, y: Ranks, attempt: Attempt[RadauWork, Any]
-    ) -> Ranks:
+    def interpolate(self, field: TracedFunction, interval: Interval, y: Ranks, attempt: Attempt) -> Ranks:
         def coefficients(x: Array, changes: Array) -> Array:
             return jnp.concatenate(
                 [x[None], x[None] + changes[-1:], mix(self.nodes.to_coefficients, changes)]

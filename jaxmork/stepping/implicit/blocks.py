@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from ...linear.dense import TINY_SYSTEM
 from ...problem.field import TracedFunction
-from ...state.layout import Ranks, Slope
+from ...state.layout import Ranks
 from ...state.vectors import mix
 from ...tableau.digraph import Block
 from ...tableau.method import Method
@@ -18,11 +18,10 @@ from ...tracing.arrays import stack
 from ...tracing.control_flow import select
 from ...tracing.reading.jaxprs import has_forward_derivative
 from ..coefficients import StagePlan
-from ..formula import Evaluations, StageFormula
-from ..protocol import MAX_GROWTH, Attempt, Interval
-from ..runge_kutta import RungeKutta
-from ..stages import BlockMap, BlockSolver, Root, Stages, unrolled_stages
-from ..tolerance import Tolerance
+from ..formula import StageFormula
+from ..protocol import MAX_GROWTH, Attempt, Context, Interval, Start
+from ..runge_kutta import RungeKutta, Work
+from ..stages import BlockMap, BlockSolver, Root, unrolled_stages
 from .iteration import Unknowns, second_try
 from .solvers import (
     Newton,
@@ -39,6 +38,8 @@ DENSE_UNKNOWNS = 1000
 """The largest block for which Newton, with its dense matrix, is the default of a classical method."""
 RESCUED_UNKNOWNS = 200
 """The largest block for which Newton is a better answer to Picard's failure than a shorter step."""
+AFTER_DIVERGENCE = 0.5
+"""The factor on the size of a step whose iteration failed. RADAU5's."""
 
 
 def default_solvers(
@@ -83,12 +84,10 @@ class LastStep(NamedTuple):
             columns.append(column)
         return mix(stack(columns, axis=1), last)
 
-    def updated(self, stages: Stages, h: Float[Array, ""], accepted: Bool[Array, ""]) -> "LastStep":
-        new = LastStep(h, tuple(root.evaluations for root in stages.roots))
+    def updated(self, work: Work, accepted: Bool[Array, ""], jumped: Bool[Array, ""]) -> "LastStep":
+        """After a jump the roots stay, for `recall`, but their polynomial reaches nowhere."""
+        new = LastStep(jnp.where(jumped, 0, work.h), tuple(root.evaluations for root in work.stages.roots))
         return lax.stop_gradient(select(accepted, new, self))
-
-    def forgotten(self) -> "LastStep":
-        return self._replace(h=jnp.zeros_like(self.h))
 
     def recall(self, plan: StagePlan, solver: TangentSolver) -> BlockSolver:
         """Gives the roots of this step again, as differentiable functions of its inputs."""
@@ -100,14 +99,8 @@ class LastStep(NamedTuple):
         return solve
 
 
-class BlockWork(NamedTuple):
-    stages: Stages
-    h: Float[Array, ""]
-    before: LastStep
-
-
 class BlockStepper(RungeKutta):
-    """Its memory is the last step, and it has no cache."""
+    """Its hints are the `LastStep`."""
 
     solvers: tuple[StageSolver, ...]
     """Each takes over where the one before it fails."""
@@ -122,49 +115,31 @@ class BlockStepper(RungeKutta):
     def _tangents(self, operator: BlockMap, vector: Unknowns) -> Unknowns:
         return solve_tangent(self.solvers, operator, vector)
 
-    def init(self, field: TracedFunction, t: Float[Array, ""], y: Ranks) -> LastStep:
-        return LastStep.blank(self.coefficients.plan, t, y)
-
-    def blank_cache(self, field: TracedFunction, t: Float[Array, ""], y: Ranks) -> None:
-        return None
-
-    def restart(self, memory: LastStep) -> LastStep:
-        return memory.forgotten()
+    def start(self, field: TracedFunction, t: Array, h: Array, y: Ranks) -> Start:
+        return Start(y, hints=LastStep.blank(self.coefficients.plan, t, y))
 
     def attempt(
-        self,
-        field: TracedFunction,
-        interval: Interval,
-        y: Ranks,
-        first: Slope | None,
-        memory: LastStep,
-        cache: None,
-        tolerance: Tolerance | None,
-        retry: Bool[Array, ""] | None,
-    ) -> Attempt[BlockWork, None]:
+        self, field: TracedFunction, interval: Interval, y: Ranks, history: None, context: Context
+    ) -> Attempt:
         plan, (h, start) = self.coefficients.plan, lax.stop_gradient((interval.h, y))
 
         def solve(block: Block, block_map: BlockMap) -> Root:
-            guess = memory.guess(plan, block, h)
+            guess = context.hints.guess(plan, block, h)
             root = self._find_root(frozen(block_map, guess), guess, start, h)
             return root._replace(evaluations=differentiable(self._tangents, block_map, root.evaluations))
 
-        stages = unrolled_stages(StageFormula(self.coefficients, interval, y), field, first, solve)
-        return self._outcome(stages, BlockWork(stages, h, memory))
+        stages = unrolled_stages(StageFormula(self.coefficients, interval, y), field, None, solve)
+        return self._attempt_of(stages, h, context.hints)
 
     def redo(
-        self, field: TracedFunction, interval: Interval, y: Ranks, first: Slope | None, after: LastStep
-    ) -> Attempt[BlockWork, None]:
-        recall = after.recall(self.coefficients.plan, self._tangents)
-        stages = unrolled_stages(StageFormula(self.coefficients, interval, y), field, first, recall)
-        return self._outcome(stages, BlockWork(stages, interval.h, after))
+        self, field: TracedFunction, interval: Interval, y: Ranks, history: None, hints: LastStep
+    ) -> Attempt:
+        formula = StageFormula(self.coefficients, interval, y)
+        recall = hints.recall(self.coefficients.plan, self._tangents)
+        return self._attempt_of(unrolled_stages(formula, field, None, recall))
 
-    def adjust(self, attempt: Attempt[BlockWork, None], factor: Float[Array, ""]) -> Float[Array, ""]:
-        return jnp.where(attempt.converged, factor, 0.5)
+    def adjust(self, attempt: Attempt, factor: Float[Array, ""]) -> Float[Array, ""]:
+        return jnp.where(attempt.converged, factor, AFTER_DIVERGENCE)
 
-    def remember(self, attempt: Attempt[BlockWork, None], accepted: Bool[Array, ""]) -> LastStep:
-        stages, h, before = attempt.work
-        return before.updated(stages, h, accepted)
-
-    def evaluations(self, attempt: Attempt[BlockWork, None]) -> Evaluations:
-        return attempt.work.stages.evaluations
+    def next_hints(self, attempt: Attempt, accepted: Bool[Array, ""], jumped: Bool[Array, ""]) -> LastStep:
+        return attempt.work.hints.updated(attempt.work, accepted, jumped)

@@ -40,14 +40,14 @@ class Estimator(NamedTuple):
     def gamma_h(self) -> Float[Array, ""]:
         return self.splitting.eigenvalues[0].real * lax.stop_gradient(self.formula.interval.h)
 
-    def _defect(self, evaluations: Evaluations, first: Slope) -> Ranks:
+    def _defect(self, evaluations: Evaluations, f0: Slope) -> Ranks:
         """By how much the step's polynomial misses `f` at the start."""
 
         def missed(start: Array, *at_stages: Array) -> Array:
             return self.gamma_h * (start - mix(self.splitting.to_start, list(at_stages))[0])
 
         at_stages = [self.formula.slopes(j, evaluations) for j in self.formula.plan.computed]
-        return jax.tree.map(missed, slopes(self.formula.y, first), *at_stages)
+        return jax.tree.map(missed, slopes(self.formula.y, f0), *at_stages)
 
     def _surprise(self, missed: Vector) -> Ranks:
         """By how much the last step's polynomial `missed` `f` at the end of this one.
@@ -72,10 +72,10 @@ class Estimator(NamedTuple):
         return jax.tree.map(lambda x, start: jnp.where(lost & (start == 0), 0, x), error, self.formula.y)
 
     def errors(
-        self, evaluations: Evaluations, first: Slope, missed: Vector, retry: Bool[Array, ""]
+        self, evaluations: Evaluations, f0: Slope, missed: Vector, retry: Bool[Array, ""]
     ) -> tuple[Ranks, ...]:
         """The defect and the surprise, with their stiff components damped."""
-        defect = self._defect(evaluations, first)
+        defect = self._defect(evaluations, f0)
         # Without a second pass, a start off the slow manifold would have every shorter step rejected too.
         passes = 2 if self.interpolates else jnp.where(retry, 4, 2)
 

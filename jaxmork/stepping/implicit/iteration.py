@@ -1,4 +1,7 @@
-"""When an iteration on the evaluations of a block has converged."""
+"""The loop that all iterations on the stages share, and the rule that stops it at a fixed goal.
+
+RADAU5 has no such rule, so all constants here are ours.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -11,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ...state.layout import Ranks
 from ...state.vectors import ravel
 from ...tracing.arrays import total
-from ...tracing.control_flow import if_any, select, while_any
+from ...tracing.control_flow import if_any, repeat, select
 from ..stages import BlockMap, Root
 
 Unknowns = Float[Array, "block d"]
@@ -26,20 +29,45 @@ class Goal(NamedTuple):
     """Whether two changes in a row must be small, and not grow. Beside a wall, Newton's first is tiny."""
 
 
-class _Iterate(NamedTuple):
+class Iterate(NamedTuple):
     value: Unknowns
+    measures: Any
+    """What the stopping rule remembers of the changes so far."""
+    iterations: Int[Array, ""]
+    converged: Bool[Array, ""]
+    hopeless: Bool[Array, ""]
+
+    @property
+    def running(self) -> Bool[Array, ""]:
+        return ~(self.converged | self.hopeless)
+
+
+def iterate(
+    improve: Callable[[Iterate], Iterate], guess: Unknowns, measures: Any, limit: int, asked: Any = True
+) -> Iterate:
+    """Apply `improve`, which also judges its result, at most `limit` times; and not at all unless `asked`."""
+
+    def body(c: Iterate) -> Iterate:
+        new = improve(c)
+        return new._replace(
+            iterations=new.iterations + 1, hopeless=new.hopeless | (new.iterations >= limit - 1)
+        )
+
+    start = Iterate(guess, measures, jnp.int32(0), jnp.array(False), jnp.logical_not(asked))
+    return repeat(lambda c: c.running, body, start)
+
+
+class _Changes(NamedTuple):
     best: Float[Array, ""]
-    """The smallest change so far, in units of the tolerance. NaN once an iterate is not finite."""
     last: Float[Array, ""]
+    """The smallest change so far and the last one, in units of the tolerance."""
     stalls: Int[Array, ""]
     """Iterations since the best."""
     excess: Float[Array, ""]
     """The largest last change among the entries that were not within tolerance."""
-    iterations: Int[Array, ""]
-    converged: Bool[Array, ""]
 
 
-def iterate(
+def iterate_to_goal(
     update: Callable[[Unknowns], Unknowns], guess: Unknowns, goal: Goal, limit: int, restart: bool
 ) -> Root:
     """Apply `update` until every entry changes by less than its tolerance, or only rounding is left.
@@ -49,34 +77,29 @@ def iterate(
     With `restart`, a failure gets a second chance from zero, that is from the Taylor part of the stages.
     """
 
-    def running(c: _Iterate) -> Bool[Array, ""]:
-        return ~c.converged & (c.iterations < limit * (1 + restart)) & ~jnp.isnan(c.best)
-
-    def body(c: _Iterate) -> _Iterate:
-        value = update(c.value)
+    def improve(c: Iterate) -> Iterate:
+        value, old = update(c.value), c.measures
         change = abs(value - c.value)
         ratio = change / goal.tolerance(value)
         distance = jnp.where(jnp.isfinite(value).all(), jnp.max(ratio), jnp.nan)
-        stalls, excess = (
-            jnp.where(distance < 0.9 * c.best, 0, c.stalls + 1),
-            jnp.max(jnp.where(ratio > 1, change, 0)),
+        # It has stalled once two iterations in a row gain less than a tenth. One could be chance.
+        stalls = jnp.where(distance < 0.9 * old.best, 0, old.stalls + 1)
+        excess = jnp.max(jnp.where(ratio > 1, change, 0))
+        stalled = c.running & (distance > 1) & (stalls >= 2) & (excess <= old.excess)
+        noise = if_any(stalled, lambda: goal.noise(value), lambda: jnp.zeros_like(excess))
+        small = (distance <= old.last) & (old.last <= 1) if goal.confirms else distance <= 1
+        changes = _Changes(jnp.minimum(old.best, distance), distance, stalls, excess)
+        new = Iterate(
+            value, changes, c.iterations, small | (stalled & (excess <= noise)), jnp.isnan(distance)
         )
-        settled = running(c) & (distance > 1) & (stalls >= 2) & (excess <= c.excess)
-        noise = if_any(settled, lambda: goal.noise(value), lambda: jnp.zeros_like(excess))
-        small = (distance <= c.last) & (c.last <= 1) if goal.confirms else distance <= 1
-        converged = small | (settled & (excess <= noise))
-        new = _Iterate(
-            value, jnp.minimum(c.best, distance), distance, stalls, excess, c.iterations + 1, converged
-        )
-        if restart:
-            again = ~converged & (c.iterations < limit) & (jnp.isnan(distance) | (new.iterations == limit))
-            anew = start._replace(value=jnp.zeros_like(value), iterations=jnp.int32(limit))
-            new = select(again, anew, new)
-        return select(running(c), new, c)
+        if not restart:
+            return new
+        again = ~new.converged & (c.iterations < limit) & (new.hopeless | (c.iterations == limit - 1))
+        anew = Iterate(jnp.zeros_like(value), unknown, jnp.int32(limit - 1), new.converged, jnp.array(False))
+        return select(again, anew, new)
 
-    far, zero = jnp.array(jnp.inf, guess.dtype), jnp.int32(0)
-    start = _Iterate(guess, far, far, zero, far, zero, jnp.array(False))
-    end = while_any(running, body, start)
+    far = jnp.array(jnp.inf, guess.dtype)
+    end = iterate(improve, guess, unknown := _Changes(far, far, jnp.int32(0), far), limit * (1 + restart))
     # A first try that turned to NaN is counted as if it had used all its iterations.
     return Root(end.value, end.converged, end.iterations * len(guess))
 
@@ -100,6 +123,7 @@ def stage_goal(rtol: Any, atol: Any, block_map: BlockMap, y: Ranks, h: Float[Arr
 
     def noise(value: Unknowns) -> Float[Array, ""]:
         shaken = lax.map(lambda jitter: block_map(value, jitter), np.array([-4, 4], h.dtype) * info.eps)
+        # The margins of 16 and 256 allow for one sample of the rounding being far below the worst.
         measured = 16 * (jnp.max(abs(shaken[1] - shaken[0])) + info.eps * jnp.max(abs(value)))
         # In a stiff problem f amplifies rounding far more than the stages feel it.
         reach = ravel(tuple(total([abs(x) / h**k for k, x in enumerate(column, 1)]) for column in y))

@@ -1,11 +1,12 @@
 """The stepper for Radau IIA by extension: when to renew the matrices, and how convergence steers the step.
 
-The strategy follows Hairer and Wanner, Solving Ordinary Differential Equations II, section IV.8.
+The strategy follows Hairer and Wanner, Solving Ordinary Differential Equations II, section IV.8. Each
+constant says whether it is that of their code, RADAU5, or ours.
 """
 
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -15,23 +16,31 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ...linear.dense import TINY_SYSTEM
 from ...problem.field import TracedFunction
-from ...state.layout import Ranks, Slope
+from ...state.layout import Ranks
 from ...tableau.digraph import Block
 from ...tracing.control_flow import if_any, select
-from ..formula import Evaluations, StageFormula
-from ..protocol import Attempt, Interval
+from ..formula import StageFormula
+from ..protocol import Attempt, Capabilities, Context, History, Interval, Start
 from ..runge_kutta import RungeKutta
-from ..stages import BlockMap, Root, Stages, unrolled_stages
-from ..tolerance import Tolerance
+from ..stages import BlockMap, Root, unrolled_stages
 from . import shifted
-from .blocks import LastStep
+from .blocks import AFTER_DIVERGENCE, LastStep
 from .estimate import Estimator
 from .shifted import Shifted, by_rank
-from .simplified import NewtonSystem, Start, solve_to_goal, solve_to_tolerance
+from .simplified import NewtonSystem, StageInputs, is_resolved, solve_to_goal, solve_to_tolerance
 from .solvers import Newton, TangentSolver, differentiable, frozen, solve_tangent
 from .splitting import Splitting
 from .storage import Factors, Storage
 from .tangents import refined_tangent
+
+SLOW_RATE = 0.03
+"""A worse rate of convergence renews the Jacobian. Ours: RADAU5's 0.001 is meant for cheap Jacobians."""
+AIMED_RATE = 0.1
+"""Steps grow only as far as keeps this rate. Ours: a failed iteration is dearer than a short step."""
+HELD_FACTORS = 0.85, 1.8
+"""Between these the step keeps its size, and so its factorisation. Ours: RADAU5 has 1 and 1.2."""
+FORGIVEN = 0.995
+"""Each success scales the count of failures by this. Ours: it remembers a few hundred steps."""
 
 
 class _Anchor(NamedTuple):
@@ -51,22 +60,15 @@ class _Cache(NamedTuple):
     factors: list[Factors]
 
 
-class RadauMemory(NamedTuple):
+class RadauHints(NamedTuple):
     last: LastStep
     anchor: _Anchor | None
     accuracy: Float[Array, ""]
     """The relative error allowed in the derivatives of the stages."""
     failures: Float[Array, ""]
     """A count of the recent iterations that failed, which each success wears down."""
-
-
-class RadauWork(NamedTuple):
-    stages: Stages
-    h: Float[Array, ""]
-    before: RadauMemory
-
-
-RadauAttempt = Attempt[RadauWork, _Cache | None]
+    idle: Any = None
+    """For a constrained problem, whether the last accepted step was too short to have stages."""
 
 
 class RadauStepper(RungeKutta):
@@ -76,37 +78,29 @@ class RadauStepper(RungeKutta):
     splitting: Splitting = eqx.field(static=True)
     storage: Storage = eqx.field(static=True)
     adaptive: bool = eqx.field(static=True)
-    wary: bool = eqx.field(static=True, default=False)
+    verifies_matrix: bool = eqx.field(static=True, default=False, kw_only=True)
+    """Whether Newton's matrix is tested even where the residual of the stages is harmless."""
 
     def for_tangents(self) -> "RadauStepper":
         """At rest any matrix gives the right stages, but one too stiff would hide a tangent's error."""
-        return replace(self, wary=True)
+        return replace(self, verifies_matrix=True)
 
     @property
-    def evals_per_attempt(self) -> int:
-        return int(self.adaptive and not self.reuses_last)
-
-    @property
-    def safety(self) -> float:
-        return 0.85
+    def capabilities(self) -> Capabilities:
+        evals = int(self.adaptive and not self.fsal)
+        return super().capabilities._replace(evals_per_attempt=evals, safety=0.85)
 
     def _keeps_matrices(self, y: Ranks) -> bool:
         """Tiny matrices cost less to rebuild than to keep track of, and a fixed step has no second chance."""
         return self.adaptive and self.solver.linear_solver is None and by_rank(y, 1, 0).size > TINY_SYSTEM
 
-    def init(self, field: TracedFunction, t: Float[Array, ""], y: Ranks) -> RadauMemory:
+    def _first_hints(self, t: Float[Array, ""], y: Ranks) -> RadauHints:
         anchor = _Anchor(t, y, jnp.int32(0), jnp.array(True), jnp.array(True))
-        last, rounding = (
-            LastStep.blank(self.coefficients.plan, t, y),
-            jnp.full_like(t, jnp.finfo(t.dtype).eps),
-        )
-        return RadauMemory(
-            last, lax.stop_gradient(anchor) if self._keeps_matrices(y) else None, rounding, jnp.zeros_like(t)
-        )
+        last, eps = LastStep.blank(self.coefficients.plan, t, y), jnp.full_like(t, jnp.finfo(t.dtype).eps)
+        return RadauHints(last, anchor if self._keeps_matrices(y) else None, eps, jnp.zeros_like(t))
 
-    def restart(self, memory: RadauMemory) -> RadauMemory:
-        anchor = memory.anchor and memory.anchor._replace(stale=jnp.array(True))
-        return memory._replace(last=memory.last.forgotten(), anchor=anchor)
+    def start(self, field: TracedFunction, t: Array, h: Array, y: Ranks) -> Start:
+        return super().start(field, t, h, y)._replace(hints=self._first_hints(t, y))
 
     def _jacobians(self, field: TracedFunction, t: Array, y: Ranks) -> dict[int, Array]:
         return shifted.jacobians(self.storage, field, t, y)
@@ -134,13 +128,9 @@ class RadauStepper(RungeKutta):
         return shifted.factorised(self.storage, *self._build(field, t, y, h))
 
     def _systems(
-        self,
-        field: TracedFunction,
-        interval: Interval,
-        y: Ranks,
-        anchor: _Anchor | None,
-        cache: _Cache | None,
+        self, field: TracedFunction, interval: Interval, y: Ranks, context: Context
     ) -> tuple[Shifted, _Anchor | None, _Cache | None]:
+        anchor, cache = context.hints.anchor, context.cache
         # A fixed step may start on a jump that nobody listed, so it looks just beyond its start.
         t = interval.at(0.0 if self.adaptive else 0.01)
         field, t, h, y = lax.stop_gradient((field, t, interval.h, y))
@@ -150,6 +140,7 @@ class RadauStepper(RungeKutta):
         storage, outdated = self.storage, cache.version != point.version
         matrices = if_any(outdated, lambda: self._jacobians(field, point.t, point.y), lambda: cache.matrices)
         factors, factored_h = if_any(
+            # Ours: a size that has changed by a thousandth costs no iteration.
             outdated | (abs(h - cache.h) > 1e-3 * abs(h)),
             lambda: (self._factorisations(matrices, h), h),
             lambda: (cache.factors, cache.h),
@@ -164,87 +155,74 @@ class RadauStepper(RungeKutta):
         return partial(refined_tangent, partial(self.splitting.solve, systems), sizes, accuracy)
 
     def attempt(
-        self,
-        field: TracedFunction,
-        interval: Interval,
-        y: Ranks,
-        first: Slope | None,
-        memory: RadauMemory,
-        cache: _Cache | None,
-        tolerance: Tolerance | None,
-        retry: Bool[Array, ""] | None,
-    ) -> RadauAttempt:
-        systems, anchor, cache = self._systems(field, interval, y, memory.anchor, cache)
-        held, plan = Start(self.coefficients, *lax.stop_gradient((interval, y))), self.coefficients.plan
-        guess, accuracy = memory.last.guess(plan, plan.implicit_blocks[0], held.interval.h), memory.accuracy
+        self, field: TracedFunction, interval: Interval, y: Ranks, history: History, context: Context
+    ) -> Attempt:
+        hints, _, tolerance, retry = context
+        systems, anchor, cache = self._systems(field, interval, y, context)
+        held, plan = StageInputs(self.coefficients, *lax.stop_gradient((interval, y))), self.coefficients.plan
+        guess, accuracy = hints.last.guess(plan, plan.implicit_blocks[0], held.interval.h), hints.accuracy
         if tolerance is not None:
+            # Ours: well within the tolerance, even if that is loose.
             accuracy = jnp.clip(0.3 * tolerance.tightest, jnp.finfo(guess.dtype).eps, 1e-4)
 
         # A step that is lost in the spacing of the times can hide no error, and cannot be shortened.
         t, h, *_ = held.interval
-        wary = abs(h) > 100 * jnp.finfo(h.dtype).eps * abs(t) if self.wary else None
+        verifies = is_resolved(t, h) if self.verifies_matrix else None
 
         def solve(block: Block, block_map: BlockMap) -> Root:
-            system = NewtonSystem(frozen(block_map, guess), self.splitting, systems, wary)
+            system = NewtonSystem(frozen(block_map, guess), self.splitting, systems, verifies)
             if tolerance is None or self.solver.rtol is not None or self.solver.atol is not None:
                 root = solve_to_goal(system, guess, held, self.solver, insist=not self.adaptive)
             else:
                 root = solve_to_tolerance(
-                    system, guess, held, tolerance, memory.failures, self.solver.max_iterations
+                    system, guess, held, tolerance, hints.failures, self.solver.max_iterations
                 )
             tangents = self._tangents(systems, y, accuracy)
             return root._replace(evaluations=differentiable(tangents, block_map, root.evaluations))
 
         formula = StageFormula(self.coefficients, interval, y)
         stages = unrolled_stages(formula, field, None, solve)
-        attempt = self._outcome(
-            stages, RadauWork(stages, held.interval.h, memory._replace(anchor=anchor, accuracy=accuracy))
-        )
+        attempt = self._attempt_of(stages, h, hints._replace(anchor=anchor, accuracy=accuracy))
         if retry is None:
             return attempt
-        missed = jnp.where(
-            memory.last.reaches(held.interval.h), stages.roots[0].evaluations[-1] - guess[-1], 0
-        )
+        missed = jnp.where(hints.last.reaches(h), stages.roots[0].evaluations[-1] - guess[-1], 0)
         estimator = Estimator(self.splitting, systems, formula, interpolates=self.interpolant is not None)
-        errors = estimator.errors(stages.evaluations, first or field(interval.at(0.0), y), missed, retry)
+        errors = estimator.errors(stages.evaluations, history or field(interval.at(0.0), y), missed, retry)
         return attempt._replace(errors=errors, cache=cache)
 
     def redo(
-        self, field: TracedFunction, interval: Interval, y: Ranks, first: Slope | None, after: RadauMemory
-    ) -> Attempt[RadauWork, None]:
-        held, middle = (
-            Start(self.coefficients, *lax.stop_gradient((interval, y))),
-            len(self.splitting.nodes) // 2,
-        )
-        point = held.interval.at(float(self.splitting.nodes[middle])), held.stage(after.last.roots[0], middle)
+        self, field: TracedFunction, interval: Interval, y: Ranks, history: History, hints: RadauHints
+    ) -> Attempt:
+        held, nodes = StageInputs(self.coefficients, *lax.stop_gradient((interval, y))), self.splitting.nodes
+        middle = len(nodes) // 2
+        point = held.interval.at(float(nodes[middle])), held.stage(hints.last.roots[0], middle)
         systems = self._new_systems(lax.stop_gradient(field), *point, held.interval.h)
-        recall = after.last.recall(self.coefficients.plan, self._tangents(systems, y, after.accuracy))
-        stages = unrolled_stages(StageFormula(self.coefficients, interval, y), field, None, recall)
-        return self._outcome(stages, RadauWork(stages, interval.h, after))
+        recall = hints.last.recall(self.coefficients.plan, self._tangents(systems, y, hints.accuracy))
+        formula = StageFormula(self.coefficients, interval, y)
+        return self._attempt_of(unrolled_stages(formula, field, None, recall))
 
     def _slow(self, root: Root) -> Bool[Array, ""]:
-        return ~root.converged | ((root.num_evals > 2 * len(root.evaluations)) & (root.rate > 0.03))
+        return ~root.converged | ((root.num_evals > 2 * len(root.evaluations)) & (root.rate > SLOW_RATE))
 
-    def adjust(self, attempt: RadauAttempt, factor: Float[Array, ""]) -> Float[Array, ""]:
-        (root,), patience = attempt.work.stages.roots, self.splitting.patience
-        iterations = jnp.minimum(root.num_evals // len(root.evaluations), patience).astype(factor.dtype)
-        factor = factor * (2 * patience + 2) / (2 * patience + jnp.maximum(iterations, 2))
-        # The rate grows with the step, and a failed iteration is dearer than a short step.
+    def adjust(self, attempt: Attempt, factor: Float[Array, ""]) -> Float[Array, ""]:
+        (root,), limit = attempt.work.stages.roots, self.splitting.iteration_limit
+        iterations = jnp.minimum(root.num_evals // len(root.evaluations), limit).astype(factor.dtype)
+        # RADAU5's penalty on iterations, counted from two, since it takes two to measure a rate.
+        factor = factor * (2 * limit + 2) / (2 * limit + jnp.maximum(iterations, 2))
+        # The rate grows with the step. From 0.5 on it is that of rounding noise.
         measured = (root.rate < 0.5) & (iterations > 2)
-        factor = jnp.where(measured, jnp.minimum(factor, jnp.maximum(1, 0.1 / root.rate)), factor)
+        factor = jnp.where(measured, jnp.minimum(factor, jnp.maximum(1, AIMED_RATE / root.rate)), factor)
         if attempt.cache is not None:
-            # A new size costs a factorisation. So it changes rarely, and shrinks by enough to last.
-            holds = ~self._slow(root) & (factor >= 0.85) & (factor < 1.8)
+            # Ours: a step that must shrink does so by a fifth more, so that its factorisation lasts.
+            holds = ~self._slow(root) & (factor >= HELD_FACTORS[0]) & (factor < HELD_FACTORS[1])
             factor = jnp.where(holds, 1, jnp.where(factor < 1, 0.8 * factor, factor))
-        return jnp.where(root.converged, factor, 0.5)
+        return jnp.where(root.converged, factor, AFTER_DIVERGENCE)
 
-    def remember(self, attempt: RadauAttempt, accepted: Bool[Array, ""]) -> RadauMemory:
-        stages, h, (last, anchor, accuracy, failures) = attempt.work
+    def next_hints(self, attempt: Attempt, accepted: Bool[Array, ""], jumped: Bool[Array, ""]) -> RadauHints:
+        stages, h, (last, anchor, accuracy, failures, idle) = attempt.work
         if anchor is not None:
             fresh = anchor.fresh & ~accepted
-            anchor = anchor._replace(stale=self._slow(stages.roots[0]) & ~fresh, fresh=fresh)
-        failures = jnp.where(attempt.converged, 0.995 * failures, failures + 1)
-        return RadauMemory(last.updated(stages, h, accepted), anchor, accuracy, failures)
-
-    def evaluations(self, attempt: RadauAttempt) -> Evaluations:
-        return attempt.work.stages.evaluations
+            anchor = anchor._replace(stale=(self._slow(stages.roots[0]) & ~fresh) | jumped, fresh=fresh)
+        failures = jnp.where(attempt.converged, FORGIVEN * failures, failures + 1)
+        idle = None if idle is None else jnp.where(accepted, h == 0, idle)
+        return RadauHints(last.updated(attempt.work, accepted, jumped), anchor, accuracy, failures, idle)

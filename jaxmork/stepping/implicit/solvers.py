@@ -20,7 +20,7 @@ from ...tracing.reading.jaxprs import run_jaxpr
 from ...tracing.sharding import vary, varying_axes
 from ...tracing.tracers import is_traced
 from ..stages import BlockMap, Root
-from .iteration import Goal, Unknowns, iterate, linear_goal, stage_goal
+from .iteration import Goal, Unknowns, iterate_to_goal, linear_goal, stage_goal
 
 
 class _StageSolver(eqx.Module):
@@ -154,14 +154,14 @@ def find_root(
 ) -> Root:
     """Iterate from `guess`, on a `frozen` map. The result is not differentiable; see `differentiable`."""
     update = block_map if isinstance(solver, Picard) else lambda x: _newton_update(solver, block_map, x)
-    return iterate(update, guess, goal_of(solver, block_map, y, h), solver.max_iterations, restart)
+    return iterate_to_goal(update, guess, goal_of(solver, block_map, y, h), solver.max_iterations, restart)
 
 
 def _solve_linear(solver: StageSolver, operator: BlockMap, vector: Unknowns) -> Unknowns:
     """NaN if the solver fails."""
     if isinstance(solver, Picard):
         limit, goal = max(solver.max_iterations, 400), linear_goal(vector.dtype)
-        root = iterate(lambda x: x + vector - operator(x), vector, goal, limit, restart=False)
+        root = iterate_to_goal(lambda x: x + vector - operator(x), vector, goal, limit, restart=False)
         return jnp.where(root.converged, root.evaluations, jnp.nan)
     if solver.linear_solver is not None:
         return lineax_solver(solver.linear_solver, operator, vector)(vector)

@@ -13,10 +13,11 @@ from jax import lax
 from jax.extend.core import ClosedJaxpr, Jaxpr
 from jaxtyping import Array, Int
 
+from ..reading.jaxprs import while_operands
 from ..sharding import vary, varying_axes
 from .lanes import RULES, Lanes, buffer_shapes, flags_of, values_of
 from .last_axis import Value
-from .mapping import mapped_carry, mapped_outputs, while_operands
+from .mapping import mapped_carry, mapped_outputs
 
 REFILLS = jax.__version_info__ >= (0, 12)
 """An older XLA launches a kernel for each array that changes hands, which costs as much as a short solve."""

@@ -16,11 +16,12 @@ from jax import lax
 from jaxtyping import Array
 
 from ..members import batch_max
-from ..reading.interpreter import interpret
-from ..reading.jaxprs import CUSTOM_DERIVATIVES, equations
+from ..reading.interpreter import interpret_call
+from ..reading.jaxprs import equations, scan_operands, while_operands
+from ..reading.primitives import CUSTOM_DERIVATIVES, INDEXING
 from .last_axis import RULES as LAST_AXIS_RULES
 from .last_axis import Value
-from .mapping import mapped_branches, mapped_carry, mapped_results, scan_operands, while_operands
+from .mapping import mapped_branches, mapped_carry, mapped_results
 
 Shape = tuple[int, ...]
 Rule = Callable[["Lanes", Any, list[Value]], list[Value] | None]
@@ -33,8 +34,7 @@ SHORT_BUFFER = 32
 
 def buffer_shapes(jaxpr: Any) -> frozenset[Shape]:
     """The shapes of the long arrays of which it reads or writes a part at a time."""
-    names = ("dynamic_slice", "dynamic_update_slice", "gather", "scatter", "scatter-add")
-    shapes = (e.invars[0].aval.shape for e in equations(jaxpr) if e.primitive.name in names)
+    shapes = (e.invars[0].aval.shape for e in equations(jaxpr) if e.primitive.name in INDEXING)
     return frozenset(shape for shape in shapes if prod(shape) > SHORT_BUFFER)
 
 
@@ -75,9 +75,9 @@ class Lanes(NamedTuple):
 
     def run(self, closed: Any, inputs: Sequence[Value], rules: dict[str, Rule] | None = None) -> list[Value]:
         """The outputs of a jaxpr. `rules` do not reach into its loops and branches."""
-        shared = partial(Value, mapped=False)
-        rule = partial(self._equation, rules or RULES)
-        return interpret(closed.jaxpr, [*map(shared, closed.consts), *inputs], shared, rule)
+        return interpret_call(
+            closed, inputs, partial(Value, mapped=False), partial(self._equation, rules or RULES)
+        )
 
     def _equation(self, rules: dict[str, Rule], equation: Any, given: list[Value], run: Any) -> list[Value]:
         name, arrays = equation.primitive.name, [x.array for x in given]

@@ -10,12 +10,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-ELEMENTWISE = (
-    "abs", "add", "add_any", "and", "atan2", "ceil", "convert_element_type", "copy", "cos", "div", "eq",
-    "exp", "exp2", "expm1", "floor", "ge", "gt", "integer_pow", "is_finite", "le", "log", "log1p", "logistic",
-    "lt", "max", "min", "mul", "ne", "neg", "nextafter", "not", "or", "pow", "rem", "round", "rsqrt", "sign",
-    "sin", "sqrt", "square", "stop_gradient", "sub", "tanh", "xor",
-)  # fmt: skip
+from ..reading.primitives import ELEMENTWISE
+
 REDUCTIONS = {
     "reduce_sum": lax.add,
     "reduce_max": lax.max,

@@ -1,30 +1,10 @@
 """Which values of a jaxpr differ between the members of a batch."""
 
 from collections.abc import Sequence
-from typing import Any, TypeVar
+from typing import Any
 
 from ..reading.interpreter import interpret
-
-T = TypeVar("T")
-
-
-def while_operands(equation: Any, given: list[T]) -> tuple[list[T], list[T], list[T]]:
-    """The constants of a `while`'s test, those of its body, and its first carry."""
-    first = equation.params["cond_nconsts"]
-    second = first + equation.params["body_nconsts"]
-    return given[:first], given[first:second], given[second:]
-
-
-def scan_operands(equation: Any, given: list[T]) -> tuple[list[T], list[T], list[T]]:
-    """A `scan`'s constants, first carry and entries. JAX's versions name them differently, so ranks tell."""
-    body = equation.params["jaxpr"].jaxpr
-
-    def unstacked(outer: Sequence[Any], inner: Sequence[Any]) -> int:
-        return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
-
-    second = unstacked(equation.invars, body.invars)
-    first = second - unstacked(equation.outvars, body.outvars)
-    return given[:first], given[first:second], given[second:]
+from ..reading.jaxprs import scan_operands, while_operands
 
 
 def mapped_results(

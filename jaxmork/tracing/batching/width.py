@@ -5,7 +5,8 @@ from typing import Any
 import jax
 from jax.extend.core import jaxprs_in_params
 
-from ..reading.jaxprs import HIGH_LEVEL, PRODUCTS, equations, primitives
+from ..reading.jaxprs import equations, primitives
+from ..reading.primitives import HIGH_LEVEL, LIBRARY_CALLS
 from .chunks import REFILLS
 from .lanes import LARGEST
 from .last_axis import is_short_product
@@ -18,8 +19,6 @@ ARRAY_BYTES = 2**14
 """If an array would take more than this in all lanes together, they are narrow."""
 LONG_ROW = 64
 """A longer last axis fills the vectors by itself, and the whole batch can then use several cores."""
-LIBRARY_CALLS = (*PRODUCTS, "lu", "cholesky", "triangular_solve", "fft", "pure_callback", "ffi_call")
-"""These want the whole batch, and its axis first."""
 
 
 def loops(jaxpr: Any) -> list[Any]:

@@ -17,7 +17,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 from jax.extend.linear_util import WrappedFun
 
-from ..reading.jaxprs import HIGH_LEVEL, RULE_PARAMETERS
+from ..reading.primitives import HIGH_LEVEL, RULE_PARAMETERS
 from ..static import content, identity
 from ..tracers import is_traced
 

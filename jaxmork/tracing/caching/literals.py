@@ -10,17 +10,14 @@ from jax import lax
 from jax.extend.core import Literal, jaxprs_in_params
 from jaxtyping import Array
 
-from ..batching.mapping import scan_operands, while_operands
 from ..reading.interpreter import interpret, run_on
-from ..reading.jaxprs import REARRANGEMENTS, with_constants_as_inputs
-from ..static import fill
+from ..reading.jaxprs import scan_operands, while_operands, with_constants_as_inputs
+from ..reading.primitives import KEEP_ZEROS
+from ..static import merge
 from .fingerprint import bodies, fingerprint, is_free, is_free_operand
 
 Numbers = Sequence[Array | None]
 """What stands for each number of a fingerprint, or `None` if it stays as it is."""
-
-KEEP_ZEROS = (*REARRANGEMENTS, "mul", "neg", "div")
-"""Where these give zero depends only on where their operands are zero."""
 
 
 def _applied(equation: Any, given: list[Any], functions: list[Any]) -> Sequence[Array]:
@@ -59,23 +56,22 @@ def _run(closed: Any, numbers: Numbers, *inputs: Any) -> list[Array]:
     def number(value: Any, free: bool) -> Any:
         return value if not free or (given := next(remaining)) is None else given
 
-    def read(atom: Any, free: bool) -> Any:
-        return number(atom.val, free) if isinstance(atom, Literal) else values[atom]
+    def rule(equation: Any, given: list[Any], _: Any) -> list[Array]:
+        free = (
+            isinstance(x, Literal) and is_free_operand(equation, i) for i, x in enumerate(equation.invars)
+        )
+        given, parts = list(map(number, given, free)), _bodies(equation, remaining)
+        if all(x is None for _, own in parts for x in own):
+            return run_on(equation, given, jaxpr.debug_info)
+        with equation.ctx.manager:
+            return list(_applied(equation, given, [partial(_run, *part) for part in parts]))
 
-    variables = [*jaxpr.constvars, *jaxpr.invars]
-    constants = zip(getattr(closed, "consts", ()), variables, strict=False)
+    constants = zip(getattr(closed, "consts", ()), [*jaxpr.constvars, *jaxpr.invars], strict=False)
     start = [*(number(x, is_free(x, v.aval)) for x, v in constants), *inputs]
-    values = dict(zip(variables, start, strict=True))
-    for equation in jaxpr.eqns:
-        given = [read(x, is_free_operand(equation, i)) for i, x in enumerate(equation.invars)]
-        parts = _bodies(equation, remaining)
-        if any(x is not None for _, own in parts for x in own):
-            with equation.ctx.manager:
-                found = _applied(equation, given, [partial(_run, *part) for part in parts])
-        else:
-            found = run_on(equation, given, jaxpr.debug_info)
-        values |= dict(zip(equation.outvars, found, strict=True))
-    return [read(x, isinstance(x, Literal) and is_free(x.val, x.aval)) for x in jaxpr.outvars]
+    found = interpret(jaxpr, start, lambda x: x, rule, opens=False)
+    return list(
+        map(number, found, (isinstance(x, Literal) and is_free(x.val, x.aval) for x in jaxpr.outvars))
+    )
 
 
 def with_numbers_as_inputs(jaxpr: Any, chosen: Sequence[bool]) -> Any:
@@ -83,8 +79,7 @@ def with_numbers_as_inputs(jaxpr: Any, chosen: Sequence[bool]) -> Any:
     numbers = [x for x, flag in zip(fingerprint(jaxpr).numbers, chosen, strict=True) if flag]
 
     def function(given: list[Array], *inputs: Any) -> list[Array]:
-        placed = fill([None if flag else False for flag in chosen], given)
-        return _run(jaxpr, [None if x is False else x for x in placed], *inputs)
+        return _run(jaxpr, merge([None] * len(chosen), chosen, given), *inputs)
 
     return jax.make_jaxpr(function)(numbers, *(v.aval for v in jaxpr.invars))
 

@@ -9,10 +9,11 @@ from weakref import ref
 import equinox as eqx
 import jax
 import numpy as np
-from jax.extend.core import Primitive, take_current_trace
-from jax.interpreters import ad, batching, mlir
+from jax.extend.core import take_current_trace
+from jax.interpreters import ad, batching
 from jaxtyping import Bool, PyTree
 
+from ..markers import marker
 from ..static import PROGRAMS, Static
 from ..tracers import is_traced
 from .closures import Closure
@@ -25,10 +26,7 @@ STAGED_ORDER = 2
 """Code that is traced to run later may yet be differentiated. Its rules are foreseen up to this order."""
 
 # The identity. Each pullback of a call holds this equation, and so keeps the call's ticket alive.
-_holding_p = Primitive("holding")
-_holding_p.def_impl(lambda x, ticket: x)
-_holding_p.def_abstract_eval(lambda x, ticket: x)
-mlir.register_lowering(_holding_p, lambda _, x, ticket: [x])
+_holding_p = marker("holding")
 ad.deflinear2(_holding_p, lambda cotangent, _, ticket: [cotangent])
 batching.defvectorized(_holding_p)
 

@@ -22,7 +22,8 @@ from jax.interpreters import ad
 from jaxtyping import PyTree
 
 from ..reading.high_level import low_level
-from ..reading.jaxprs import RULE_PARAMETERS, rewritten, run_jaxpr
+from ..reading.jaxprs import rewritten, run_jaxpr
+from ..reading.primitives import RULE_PARAMETERS
 from ..static import fill, identity
 from .fingerprint import fingerprint
 

@@ -1,18 +1,17 @@
 """Slopes that are undefined or unknown, without harm to the derivatives that never meet them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Bool
 
-from ..reading.interpreter import interpret
-from ..reading.jaxprs import PRODUCTS
-from ..reading.regularity import SMOOTH, is_regular
+from ..markers import linear_marker
+from ..reading.interpreter import Run, interpret
+from ..reading.primitives import FINITE_SLOPES, PRODUCTS
+from ..reading.regularity import is_regular
 
 Value = tuple[Any, bool]
 """An array, and whether it depends on the variables."""
@@ -23,13 +22,7 @@ def _tangent_filter(name: str, function: Callable[[Array], Array]) -> Callable[[
 
     JAX is told that the function is linear, so that implicit solves may transpose it.
     """
-    primitive = Primitive(name)
-    primitive.def_impl(function)
-    primitive.def_abstract_eval(lambda x: x)
-    mlir.register_lowering(primitive, mlir.lower_fun(function, multiple_results=False))
-    ad.deflinear2(primitive, lambda cotangent, _: [primitive.bind(cotangent)])
-    batching.defvectorized(primitive)
-    identity = jax.custom_jvp(lambda x: x)
+    primitive, identity = linear_marker(name, function), jax.custom_jvp(lambda x: x)
     identity.defjvp(lambda x, v: (identity(*x), primitive.bind(*v)))
     return identity
 
@@ -50,9 +43,11 @@ def with_finite_tangents(jaxpr: Any, fixed: int) -> Callable[..., list[Array]]:
     """
     regular = is_regular(jaxpr)
 
-    def rule(equation: Any, given: list[Value], run: Callable[[Sequence[Any]], list[Array]]) -> list[Value]:
+    def rule(equation: Any, given: list[Value], run: Run) -> list[Value]:
         name, varies = equation.primitive.name, any(flag for _, flag in given)
-        risky = (not regular and name not in SMOOTH) or (not varies and name in ("mul", "div", *PRODUCTS))
+        risky = (not regular and name not in FINITE_SLOPES) or (
+            not varies and name in ("mul", "div", *PRODUCTS)
+        )
         return [
             (_finite_tangent(x) if risky and jnp.issubdtype(jnp.result_type(x), jnp.inexact) else x, varies)
             for x in run([x for x, _ in given])

@@ -2,25 +2,19 @@
 
 from collections.abc import Callable, Hashable, Sequence
 from functools import reduce
-from itertools import accumulate, compress
+from itertools import accumulate
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
-from jax.extend.core import Primitive
-from jax.interpreters import batching, mlir
+from jax.interpreters import batching
 from jaxtyping import Array, PyTree
 
 from ..arrays import total
-from ..fusion import once
-from ..reading.jaxprs import primitives, run_jaxpr
-from ..static import merge
+from ..markers import marker
 from .programs import is_moving
-
-Function = Callable[..., list[Array]]
 
 _DIRECTIONS: Hashable = "jaxmork tangent directions"
 
@@ -32,10 +26,7 @@ def _largest(axis: Any, operands: Sequence[Array], dims: Sequence[int | None]) -
     return x if dim is None else reduce(jnp.maximum, jnp.unstack(x, axis=dim)), None
 
 
-_largest_p = Primitive("largest_over_columns")
-_largest_p.def_impl(lambda x: x)
-_largest_p.def_abstract_eval(lambda x: x)
-mlir.register_lowering(_largest_p, lambda _, x: [x])
+_largest_p = marker("largest_over_columns")
 batching.fancy_primitive_batchers[_largest_p] = _largest
 
 
@@ -66,7 +57,7 @@ def _own_column_jvp(primals: Any, tangents: Any) -> tuple[PyTree, PyTree]:
 own_column.defjvp(_own_column_jvp, symbolic_zeros=True)
 
 
-def _unit_vectors(like: Sequence[Array]) -> list[np.ndarray]:
+def unit_vectors(like: Sequence[Array]) -> list[np.ndarray]:
     """Along a new leading axis, one for each entry of all these arrays."""
     ends = list(accumulate(x.size for x in like))
     parts = np.split(np.eye(ends[-1]), ends[:-1], axis=1)
@@ -86,16 +77,16 @@ def with_jacobian(
 
     dtype = max((part.dtype for part in x), key=lambda dtype: dtype.itemsize)
     flat = None if sizes is None else jnp.concatenate([part.ravel().astype(dtype) for part in sizes])
-    return jax.vmap(column, out_axes=(None, 0, None), axis_name=_DIRECTIONS)(_unit_vectors(x), flat)
+    return jax.vmap(column, out_axes=(None, 0, None), axis_name=_DIRECTIONS)(unit_vectors(x), flat)
 
 
-def _contracted(matrix: Array, vector: Array) -> Array:
+def contracted(matrix: Array, vector: Array) -> Array:
     """The sum over the trailing axes. An entry of exactly zero contributes zero, even against NaN."""
     terms = jnp.where(vector[None] == 0, 0, matrix * vector[None].astype(matrix.dtype))
     return terms.sum(axis=tuple(range(1, terms.ndim)))
 
 
-def _split_like(vector: Array, like: Sequence[Array]) -> list[Array]:
+def split_like(vector: Array, like: Sequence[Array]) -> list[Array]:
     parts = jax.lax.split(vector, [x.size for x in like]) if len(like) > 1 else [vector]
     return [part.reshape(x.shape).astype(x.dtype) for part, x in zip(parts, like, strict=True)]
 
@@ -103,8 +94,8 @@ def _split_like(vector: Array, like: Sequence[Array]) -> list[Array]:
 def pulled_back(jacobian: PyTree, cotangent: PyTree, x: list[Array]) -> list[Array]:
     """The cotangent of `x`, from what `with_jacobian` found."""
     dtype = jnp.result_type(*(leaf.dtype for leaf in x), *(c.dtype for c in jax.tree.leaves(cotangent)))
-    parts = jax.tree.leaves(jax.tree.map(_contracted, jacobian, cotangent))
-    return _split_like(total([part.astype(dtype) for part in parts]), x)
+    parts = jax.tree.leaves(jax.tree.map(contracted, jacobian, cotangent))
+    return split_like(total([part.astype(dtype) for part in parts]), x)
 
 
 def pushed_forward(jacobian: PyTree, x: list[Array]) -> PyTree:
@@ -115,46 +106,3 @@ def pushed_forward(jacobian: PyTree, x: list[Array]) -> PyTree:
         return (rows * vector.reshape((-1,) + (1,) * (rows.ndim - 1))).sum(axis=0)
 
     return jax.tree.map(leaf, jacobian)
-
-
-def has_pullback(jaxpr: Any) -> bool:
-    """Whether its rules can be transposed. A user's own may be meant for forward mode alone."""
-    if not primitives(jaxpr) & {"custom_jvp_call", "custom_linear_solve"}:
-        return True
-
-    def pulled(*inputs: Array) -> Any:
-        outputs, pullback = eqx.filter_vjp(lambda xs: run_jaxpr(jaxpr, [], *xs), inputs)
-        return pullback(outputs)
-
-    try:
-        jax.eval_shape(pulled, *(v.aval for v in jaxpr.invars))
-    except Exception:
-        # A missing rule raises whatever its primitive likes.
-        return False
-    return True
-
-
-def through_pullback(function: Function, used: Sequence[bool]) -> Function:
-    """`function`, with forward derivatives from its Jacobian, which reverse mode finds.
-
-    Plain forward mode spreads an infinite derivative in one input, such as that of a norm at zero, to every
-    direction. Here it reaches only those that move this input. `used` flags the leaves that it reads.
-    """
-    wrapped = jax.custom_jvp(function)
-
-    def rule(primals: Any, tangents: Any) -> Any:
-        x, tree = jax.tree.flatten(primals)
-        x_dot = jax.tree.leaves(tangents, lambda v: isinstance(v, SymbolicZero))
-        mask = tuple(flag and is_moving(v) for flag, v in zip(used, x_dot, strict=True))
-        if not any(mask):
-            y = function(*primals)
-            return y, [SymbolicZero(jax.typeof(part).to_tangent_aval()) for part in y]
-        y, pullback = jax.vjp(
-            lambda moved: function(*jax.tree.unflatten(tree, merge(x, mask, moved))), list(compress(x, mask))
-        )
-        (blocks,) = jax.vmap(pullback)(_unit_vectors(y))
-        terms = [_contracted(once(block), v) for block, v in zip(blocks, compress(x_dot, mask), strict=True)]
-        return y, _split_like(total([term.astype(y[0].dtype) for term in terms]), y)
-
-    wrapped.defjvp(rule, symbolic_zeros=True)
-    return jax.jit(wrapped)

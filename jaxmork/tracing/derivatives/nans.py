@@ -19,7 +19,7 @@ def clean_if_unused(cotangent: PyTree, pulled: PyTree) -> PyTree:
 
 
 class _Unreviewed:
-    def review(self, found: PyTree, guide: None, given: PyTree, forwards: bool) -> PyTree:
+    def review(self, found: PyTree, notes: None, given: PyTree, forwards: bool) -> PyTree:
         return found
 
 
@@ -31,11 +31,11 @@ class _Guarded(_Unreviewed):
     def run(self, x: PyTree, taking: Differentiation | None) -> Run:
         return Run(self.function(*x))
 
-    def push(self, x: PyTree, guide: None, taking: Differentiation) -> PyTree:
+    def push(self, x: PyTree, notes: None, taking: Differentiation) -> PyTree:
         return self.function(*x)
 
     def pull(
-        self, x: PyTree, guide: None, tape: None, cotangent: PyTree, wanted: PyTree, taking: Differentiation
+        self, x: PyTree, notes: None, tape: None, cotangent: PyTree, wanted: PyTree, taking: Differentiation
     ) -> PyTree:
         moving, rest = eqx.partition(x, wanted)
         (found,) = jax.vjp(lambda moved: self.function(*eqx.combine(moved, rest)), moving)[1](cotangent)
@@ -57,11 +57,11 @@ class _Scaled(_Unreviewed):
     def run(self, x: PyTree, taking: Differentiation | None) -> Run:
         return Run(x[0] if self.only_derivatives else x[1] * x[0])
 
-    def push(self, x: PyTree, guide: None, taking: Differentiation) -> Array:
+    def push(self, x: PyTree, notes: None, taking: Differentiation) -> Array:
         return x[1] * x[0]
 
     def pull(
-        self, x: PyTree, guide: None, tape: None, cotangent: Array, wanted: PyTree, taking: Differentiation
+        self, x: PyTree, notes: None, tape: None, cotangent: Array, wanted: PyTree, taking: Differentiation
     ) -> PyTree:
         return jnp.where(cotangent == 0, 1, x[1]) * cotangent, None
 

@@ -47,13 +47,13 @@ class Differentiation(NamedTuple):
 class Run(NamedTuple):
     """`y` is differentiable and `aux` is not. The rest serves the derivatives at this `x`.
 
-    `guide` holds constants that every derivative may use. `tape` holds values that depend on `x`, so only the
+    `notes` are constants that every derivative may use. `tape` holds values that depend on `x`, so only the
     first derivative may use them.
     """
 
     y: PyTree
     aux: PyTree = None
-    guide: PyTree = None
+    notes: PyTree = None
     tape: PyTree = None
 
 
@@ -65,15 +65,15 @@ class Program(Protocol):
         """The mapped axes that it refers to by name."""
 
     def run(self, x: PyTree, taking: Differentiation | None) -> Run:
-        """Compute the outputs; and the guide and the tape if a derivative is being taken."""
+        """Compute the outputs; and the notes and the tape if a derivative is being taken."""
 
-    def push(self, x: PyTree, guide: PyTree, taking: Differentiation) -> PyTree:
+    def push(self, x: PyTree, notes: PyTree, taking: Differentiation) -> PyTree:
         """Compute `y` again, to be differentiated forwards."""
 
     def pull(
         self,
         x: PyTree,
-        guide: PyTree,
+        notes: PyTree,
         tape: PyTree,
         cotangent: PyTree,
         wanted: PyTree,
@@ -81,7 +81,7 @@ class Program(Protocol):
     ) -> PyTree:
         """The cotangent of `x`, with `None` wherever the flags in `wanted` are false."""
 
-    def review(self, found: PyTree, guide: PyTree, given: PyTree, forwards: bool) -> PyTree:
+    def review(self, found: PyTree, notes: PyTree, given: PyTree, forwards: bool) -> PyTree:
         """A last look at a derivative that was `found` from the `given` tangents and cotangents.
 
         It is a tree like `y` if it was taken `forwards`, and else a list. Nothing differentiates it again.
@@ -92,7 +92,7 @@ class _Point(NamedTuple):
     """Where the derivative is taken."""
 
     x: PyTree
-    guide: PyTree
+    notes: PyTree
     tape: PyTree
 
 
@@ -148,16 +148,16 @@ def _along(function: Callable[[Arrays], Arrays], mask: Mask, direction: Arrays) 
 
 def _evaluate(form: _Form, operands: _Operands) -> Arrays:
     """`T` for one member of a batch."""
-    (x, guide, tape), cotangent, directions = operands
+    (x, notes, tape), cotangent, directions = operands
     leaves, x_tree = jax.tree.flatten(x)
 
     def base(leaves: Arrays) -> Arrays:
         x = jax.tree.unflatten(x_tree, leaves)
         if cotangent is None or form.wanted is None:
-            return jax.tree.leaves(form.program.push(x, guide, form.taking))
+            return jax.tree.leaves(form.program.push(x, notes, form.taking))
         y_bar, wanted = jax.tree.unflatten(form.y_tree, cotangent), jax.tree.unflatten(x_tree, form.wanted)
         return jax.tree.leaves(
-            form.program.pull(x, guide, None if directions else tape, y_bar, wanted, form.taking)
+            form.program.pull(x, notes, None if directions else tape, y_bar, wanted, form.taking)
         )
 
     function: Callable[[Arrays], Arrays] = base
@@ -165,7 +165,7 @@ def _evaluate(form: _Form, operands: _Operands) -> Arrays:
         function = _along(function, mask, direction)
     found, forwards = function(leaves), form.wanted is None
     found = jax.tree.unflatten(form.y_tree, found) if forwards else found
-    return jax.tree.leaves(form.program.review(found, guide, (cotangent, directions), forwards))
+    return jax.tree.leaves(form.program.review(found, notes, (cotangent, directions), forwards))
 
 
 def _compute(*leaves: Array, form: _Form, tree: Any) -> Arrays:
@@ -279,7 +279,7 @@ def _run_jvp(
         return result, result_dot
     y, y_tree = jax.tree.flatten(run.y)
     form = _Form(program, y_tree, (mask,), None, tuple(jax.typeof(leaf).to_tangent_aval() for leaf in y))
-    point = _Point(x, run.guide, run.tape if taking in (None, own) else None)
+    point = _Point(x, run.notes, run.tape if taking in (None, own) else None)
     y_dot = form.bind(_Operands(point, None, (list(compress(x_dot, mask)),)))
     return result, result_dot._replace(y=jax.tree.unflatten(y_tree, y_dot))
 

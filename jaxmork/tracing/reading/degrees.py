@@ -6,15 +6,10 @@ from typing import Any
 import jax.numpy as jnp
 
 from .interpreter import interpret
-from .moves import MOVES, applies_function
+from .moves import applies_function
+from .primitives import BILINEAR, LINEAR
 
 CONSTANT, AFFINE, OTHER = 0, 1, 2
-
-SUMS = MOVES | frozenset(
-    """add add_any complex conj convert_element_type copy cumsum fft imag neg optimization_barrier pvary real
-    reduce_sum reshard scatter-add scatter-sub select_n sharding_constraint sub""".split()  # noqa: SIM905
-)
-PRODUCTS = ("bcoo_dot_general", "bcsr_dot_general", "conv_general_dilated", "dot_general", "mul")
 
 
 def _degree(equation: Any, degrees: list[int]) -> int:
@@ -23,9 +18,9 @@ def _degree(equation: Any, degrees: list[int]) -> int:
         return CONSTANT
     if not all(jnp.issubdtype(getattr(v.aval, "dtype", int), jnp.inexact) for v in equation.outvars):
         return OTHER
-    if name in PRODUCTS:
+    if name in BILINEAR:
         return min(sum(degrees), OTHER)
-    linear = (name in SUMS and not applies_function(equation)) or (name == "div" and not degrees[1])
+    linear = (name in LINEAR and not applies_function(equation)) or (name == "div" and not degrees[1])
     return max(degrees) if linear else OTHER
 
 

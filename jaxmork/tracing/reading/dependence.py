@@ -13,30 +13,15 @@ from operator import add
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal
 from scipy.sparse import csr_array, eye_array, kron, vstack
 
 from ..tracers import is_traced
 from .incidence import MOST_ENTRIES, RULES, DenseError, Link, evaluate, matrix, numbered
-from .interpreter import run_equation
-from .jaxprs import CUSTOM_DERIVATIVES
-from .moves import MOVES
+from .interpreter import interpret, interpret_call, run_equation
+from .jaxprs import is_inexact, scan_operands, while_operands
+from .primitives import CALLS, CUSTOM_DERIVATIVES, GENERIC_ZEROS, IDENTITIES
 
-CALLS = ("checkpoint", "closed_call", "custom_jvp_call", "custom_vjp_call", "jit", "remat2")
-KEEP_ZEROS = MOVES | {
-    "add",
-    "convert_element_type",
-    "div",
-    "dot_general",
-    "mul",
-    "neg",
-    "scatter-add",
-    "sub",
-}
-"""Where these give zero from generic numbers, they give zero from any."""
-IDENTITIES = ("copy", "device_put", "name", "optimization_barrier", "pvary", "reshard", "sharding_constraint")
 ROUNDS = 16
 """For a loop's dependence to settle."""
 
@@ -75,10 +60,6 @@ class Value:
         return np.broadcast_to(True if sample is None else sample != 0, self.shape)
 
 
-def _is_inexact(variable: Any) -> bool:
-    return hasattr(variable.aval, "dtype") and jnp.issubdtype(variable.aval.dtype, jnp.inexact)
-
-
 def _times(link: csr_array, depends: csr_array) -> csr_array:
     if np.diff(depends.indptr)[link.indices].sum(dtype=np.int64) > MOST_ENTRIES:
         raise DenseError
@@ -100,7 +81,7 @@ def _all_to_all(equation: Any, operands: Sequence[Value]) -> list[list[Link]]:
         return matrix(numbered((rows, 1)), numbered((1, columns)), (rows, columns))
 
     sums = [(i, ones(1, prod(x.shape))) for i, x in enumerate(operands) if x.varies]
-    sizes = [v.aval.size if _is_inexact(v) else 0 for v in equation.outvars]
+    sizes = [v.aval.size if is_inexact(v) else 0 for v in equation.outvars]
     return [[Link(i, (total, ones(size, 1))) for i, total in sums] for size in sizes]
 
 
@@ -109,10 +90,10 @@ def _sampled(equation: Any, operands: Sequence[Value]) -> list[Value]:
     exact = (
         all(x.exact for x in operands) and not equation.effects and equation.primitive.name != "axis_index"
     )
-    followed = exact or (equation.primitive.name in KEEP_ZEROS and all(map(_is_inexact, equation.outvars)))
+    followed = exact or (equation.primitive.name in GENERIC_ZEROS and all(map(is_inexact, equation.outvars)))
 
     def sample(variable: Any, x: Value) -> np.ndarray | None:
-        if x.exact or not _is_inexact(variable):
+        if x.exact or not is_inexact(variable):
             return x.known()
         generic = np.random.default_rng(equation.invars.index(variable)).uniform(1, 2, x.shape)
         return (x.support() * generic).astype(variable.aval.dtype)
@@ -155,17 +136,8 @@ def _settled(step: Callable[[list[Value]], list[Value]], carry: Sequence[Value])
 
 
 def _while(equation: Any, operands: Sequence[Value]) -> list[Value] | None:
-    p = equation.params
-    first, last = p["cond_nconsts"], p["cond_nconsts"] + p["body_nconsts"]
-    return _settled(lambda carry: _call(p["body_jaxpr"], [*operands[first:last], *carry]), operands[last:])
-
-
-def _scan_inputs(params: dict[str, Any], operands: Sequence[Value]) -> list[list[Value]]:
-    """The constants, the carry, and what is scanned over. JAX 0.10 counts them, and 0.12 has a tree."""
-    if "ft_in" in params:
-        return [list(part) for part in params["ft_in"].update(operands).unpack()]
-    first, last = params["num_consts"], params["num_consts"] + params["num_carry"]
-    return [list(operands[:first]), list(operands[first:last]), list(operands[last:])]
+    _, fixed, start = while_operands(equation, list(operands))
+    return _settled(lambda carry: _call(equation.params["body_jaxpr"], [*fixed, *carry]), start)
 
 
 def _mapped(body: Any, fixed: list[Value], xs: list[Value], length: int) -> list[Value]:
@@ -194,7 +166,7 @@ def _mapped(body: Any, fixed: list[Value], xs: list[Value], length: int) -> list
 
 def _scan(equation: Any, operands: Sequence[Value]) -> list[Value] | None:
     p = equation.params
-    (fixed, carry, xs), body, length = _scan_inputs(p, operands), p["jaxpr"], p["length"]
+    (fixed, carry, xs), body, length = scan_operands(equation, list(operands)), p["jaxpr"], p["length"]
     if not carry:
         return _mapped(body, fixed, xs, length)
     if any(x.varies for x in xs) or len(carry) < len(equation.outvars):
@@ -222,7 +194,7 @@ def _traced_rule(equation: Any, moving: list[int]) -> Any:
         def function(moved: list[jax.Array]) -> list[jax.Array]:
             new = dict(zip(moving, moved, strict=True))
             found = run_equation(equation, [new.get(i, x) for i, x in enumerate(inputs)], info)
-            return [x for x, v in zip(found, equation.outvars, strict=True) if _is_inexact(v)]
+            return [x for x, v in zip(found, equation.outvars, strict=True) if is_inexact(v)]
 
         if equation.primitive.name == "custom_jvp_call":
             return jax.jvp(function, ([inputs[i] for i in moving],), (tangents,))[1]
@@ -247,7 +219,7 @@ def _with_rule(equation: Any, operands: Sequence[Value], primal: list[Value]) ->
     finally:
         _in_rule.reset(token)
     pairs = zip(primal, equation.outvars, strict=True)
-    return [_joined([x, next(tangents)]) if _is_inexact(v) else x for x, v in pairs]
+    return [_joined([x, next(tangents)]) if is_inexact(v) else x for x, v in pairs]
 
 
 CONTROL: dict[str, Callable[[Any, Sequence[Value]], list[Value] | None]] = {
@@ -258,7 +230,7 @@ CONTROL: dict[str, Callable[[Any, Sequence[Value]], list[Value] | None]] = {
 }
 
 
-def _results(equation: Any, operands: list[Value]) -> list[Value]:
+def _results(equation: Any, operands: list[Value], _: Any) -> list[Value]:
     name = equation.primitive.name
     if name in IDENTITIES:
         return operands
@@ -271,33 +243,23 @@ def _results(equation: Any, operands: list[Value]) -> list[Value]:
     if not any(x.varies for x in operands):
         return _sampled(equation, operands)
     plain = [Value(getattr(v.aval, "shape", ())) for v in equation.outvars]
-    if not any(map(_is_inexact, equation.outvars)):
+    if not any(map(is_inexact, equation.outvars)):
         return plain
     if name in CONTROL and (found := CONTROL[name](equation, operands)) is not None:
         return found
     links = (RULES[name](equation, operands) if name in RULES else None) or _all_to_all(equation, operands)
     return [
-        replace(x, depends=_followed(own, operands)) if _is_inexact(v) else x
+        replace(x, depends=_followed(own, operands)) if is_inexact(v) else x
         for x, v, own in zip(plain, equation.outvars, links, strict=True)
     ]
 
 
-def _run(jaxpr: Any, inputs: Sequence[Value]) -> list[Value]:
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
-
-    def read(atom: Any) -> Value:
-        return Value.constant(atom.val) if isinstance(atom, Literal) else values[atom]
-
-    for equation in jaxpr.eqns:
-        values.update(
-            zip(equation.outvars, _results(equation, list(map(read, equation.invars))), strict=True)
-        )
-    return list(map(read, jaxpr.outvars))
+def _lifted(x: Any) -> Value:
+    return Value(x.shape) if is_traced(x) else Value.constant(x)
 
 
 def _call(closed: Any, inputs: Sequence[Value]) -> list[Value]:
-    constants = [Value(x.shape) if is_traced(x) else Value.constant(x) for x in getattr(closed, "consts", ())]
-    return _run(getattr(closed, "jaxpr", closed), [*constants, *inputs])
+    return interpret_call(closed, inputs, _lifted, _results)
 
 
 def dependence(jaxpr: Any, inputs: Sequence[Value], size: int) -> csr_array | None:
@@ -307,7 +269,7 @@ def dependence(jaxpr: Any, inputs: Sequence[Value], size: int) -> csr_array | No
     """
     try:
         with jax.core.eval_context(), jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
-            outputs = _run(jaxpr, inputs)
+            outputs = interpret(jaxpr, inputs, _lifted, _results)
     except DenseError:
         return None
     blank = [csr_array((prod(x.shape), size), dtype=bool) for x in outputs]

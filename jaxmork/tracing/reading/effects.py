@@ -1,16 +1,16 @@
 """What a traced function does besides computing its outputs."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
+from jax.extend.core import Literal, jaxprs_in_params
 from jaxtyping import PyTree
 
 from ..sharding import vary
-from .interpreter import interpret
-from .jaxprs import equations, run_jaxpr
+from .interpreter import Run, interpret_call
+from .jaxprs import equations, run_jaxpr, with_bodies, with_equations
 
 
 def _has(jaxpr: Any, *kinds: str) -> list[Any]:
@@ -58,32 +58,26 @@ def without_refs(closed: Any) -> Any:
 
         return run_state(body)([vary(jnp.zeros(x.shape, x.dtype), x.mat.varying) for x in closed.out_avals])
 
-    def rule(equation: Any, given: list[Any], run: Callable[[Sequence[Any]], list[Any]]) -> list[Any]:
+    def rule(equation: Any, given: list[Any], run: Run) -> list[Any]:
         is_stateful = equation.primitive.name == "run_state"
         return equation.primitive.impl(*given, **equation.params) if is_stateful else run(given)
 
     outer = jax.make_jaxpr(stateful)(*types)
-    return jax.make_jaxpr(lambda *xs: interpret(outer.jaxpr, [*outer.consts, *xs], lambda x: x, rule))(*types)
+    return jax.make_jaxpr(lambda *xs: interpret_call(outer, xs, lambda x: x, rule))(*types)
 
 
-def _silenced(value: Any) -> Any:
-    if isinstance(value, tuple) and any(isinstance(part, Jaxpr | ClosedJaxpr) for part in value):
-        return (
-            type(value)(*map(_silenced, value)) if hasattr(value, "_fields") else tuple(map(_silenced, value))
-        )
-    if not isinstance(value, Jaxpr | ClosedJaxpr) or not value.effects:
-        return value
-    if not isinstance(value, Jaxpr):
-        return ClosedJaxpr(_silenced(value.jaxpr), value.consts)
+def _silenced(jaxpr: Any) -> Any:
+    if not jaxpr.effects:
+        return jaxpr
     kept = []
-    for equation in value.eqns:
+    for equation in jaxpr.eqns:
         if equation.effects and any(jaxprs_in_params(equation.params)):
-            params = {name: _silenced(part) for name, part in equation.params.items()}
-            left = {effect for inner in jaxprs_in_params(params) for effect in inner.effects}
-            kept.append(equation.replace(params=params, effects=set(equation.effects) & left))
+            quiet = with_bodies(equation, _silenced)
+            left = {effect for inner in jaxprs_in_params(quiet.params) for effect in inner.effects}
+            kept.append(quiet.replace(effects=set(equation.effects) & left))
         elif equation.outvars or not equation.effects:
             kept.append(equation)
-    return value.replace(eqns=kept, effects={effect for equation in kept for effect in equation.effects})
+    return with_equations(jaxpr, kept, effects={effect for equation in kept for effect in equation.effects})
 
 
 def run_silently(function: Callable[..., PyTree], *inputs: PyTree) -> PyTree:

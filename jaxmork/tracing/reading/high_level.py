@@ -20,7 +20,8 @@ from jaxtyping import Array
 
 from ..static import merge
 from .interpreter import run_on
-from .jaxprs import HIGH_LEVEL, rewritten, with_constants_as_inputs
+from .jaxprs import rewritten, with_constants_as_inputs
+from .primitives import HIGH_LEVEL
 
 RETURNS_LOGS = hasattr(jax.custom_vjp, "defvjp_with_logs")
 """Whether a flat backward rule returns a pair, of the cotangents and of what it logs."""

@@ -5,7 +5,6 @@ state. The gradient of that cast is a sum over devices. Inside the loop it would
 different numbers of steps; hoisted, it runs once, after the loop.
 """
 
-from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from typing import Any
 
@@ -13,7 +12,7 @@ import jax
 from jax.extend.core import set_current_trace, take_current_trace
 from jaxtyping import Array
 
-from .interpreter import interpret
+from .interpreter import Run, interpret
 
 Value = tuple[Any, bool]
 """A value, and whether it depends on constants only."""
@@ -24,7 +23,7 @@ def hoist(closed: Any, arguments: list[Any]) -> Any:
     with take_current_trace() as outside:
         pass
 
-    def rule(equation: Any, inputs: list[Value], run: Callable[[Sequence[Any]], list[Array]]) -> list[Value]:
+    def rule(equation: Any, inputs: list[Value], run: Run) -> list[Value]:
         constant = all(flag for _, flag in inputs) and not equation.effects
         with set_current_trace(outside) if constant else nullcontext():
             return [(x, constant) for x in run([x for x, _ in inputs])]

@@ -16,20 +16,11 @@ from jax.extend.core import DebugInfo
 from scipy.sparse import csr_array, eye_array, kron
 
 from .interpreter import run_equation
-from .moves import MOVES, applies_function, move_numbers
+from .moves import applies_function, move_numbers
+from .primitives import ELEMENTWISE, MOVES, ROUNDINGS, SPARSE_PRODUCTS
 
 MOST_ENTRIES = 3 * 10**7
 """A dependence with more entries than this counts as dense."""
-
-ELEMENTWISE = frozenset(
-    """
-    abs acos acosh acospi add add_any asin asinh asinpi atan atan2 atan2pi atanh atanpi bessel_i0e
-    bessel_i1e cbrt clamp complex conj convert_element_type cos cosh cospi digamma div erf erf_inv erfc exp
-    exp2 exp2m1 expm1 fma fmuladd igamma igammac imag integer_pow lgamma log log1p log2 log2p1 logistic max
-    min neg nextafter one_minus_square polygamma polynomial pow real reduce_precision
-    regularized_incomplete_beta rem rsqrt sin sinh sinpi sqrt square stop_gradient sub tan tanh tanpi zeta
-    """.split()  # noqa: SIM905
-)
 
 
 class DenseError(Exception):
@@ -280,14 +271,14 @@ _FAMILIES: list[tuple[Any, Rule]] = [
     (["gather"], _gather),
     (["mul"], _product),
     (["select_n"], _selection),
-    (["ceil", "floor", "round", "sign"], lambda *_: [[]]),
+    (ROUNDINGS, lambda *_: [[]]),
     (["scatter-add", "scatter-max", "scatter-min", "scatter-mul", "scatter-sub"], _scatter),
     (["reduce_max", "reduce_min", "reduce_prod", "reduce_sum"], _reduction),
     (["cumlogsumexp", "cummax", "cummin", "cumprod", "cumsum", "sort"], _along_axis),
     (["fft"], _fourier),
     (["cholesky", "eigh", "lu", "qr", "svd", "triangular_solve"], _matrix_function),
     (["dot_general"], _dot),
-    (["bcoo_dot_general", "bcsr_dot_general"], _sparse_dot),
+    (SPARSE_PRODUCTS, _sparse_dot),
     (["conv_general_dilated"], _convolution),
     (["reduce_window_max", "reduce_window_min", "reduce_window_sum"], _window),
 ]

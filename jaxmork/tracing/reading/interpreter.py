@@ -13,6 +13,8 @@ from jaxtyping import Array, Float
 from .jaxprs import run_jaxpr
 
 Value = TypeVar("Value")
+Run = Callable[[Sequence[Any]], list[Array]]
+Rule = Callable[[Any, list[Value], Run], list[Value]]
 
 
 def run_equation(equation: Any, values: Sequence[Any], debug_info: Any) -> list[Array]:
@@ -31,12 +33,9 @@ def run_on(equation: Any, values: Sequence[Any], debug_info: Any) -> list[Array]
 
 
 def interpret(
-    jaxpr: Any,
-    inputs: Sequence[Value],
-    lift: Callable[[Any], Value],
-    rule: Callable[[Any, list[Value], Callable[[Sequence[Any]], list[Array]]], list[Value]],
+    jaxpr: Any, inputs: Sequence[Value], lift: Callable[[Any], Value], rule: Rule[Value], opens: bool = True
 ) -> list[Value]:
-    """The outputs, for `inputs` that begin with the constants. Calls of `jit` are looked into.
+    """The outputs, for `inputs` that begin with the constants. It looks into calls of `jit` if it `opens`.
 
     `lift` makes a `Value` of a literal. `rule(equation, inputs, run)` gives an equation's outputs, and may
     `run` it on plain values.
@@ -48,13 +47,20 @@ def interpret(
 
     for equation in jaxpr.eqns:
         given = list(map(read, equation.invars))
-        if equation.primitive.name == "jit":
-            inner = equation.params["jaxpr"]
-            results = interpret(inner.jaxpr, [*map(lift, inner.consts), *given], lift, rule)
+        if opens and equation.primitive.name == "jit":
+            results = interpret_call(equation.params["jaxpr"], given, lift, rule)
         else:
             results = rule(equation, given, partial(run_equation, equation, debug_info=jaxpr.debug_info))
         values |= dict(zip(equation.outvars, results, strict=True))
     return list(map(read, jaxpr.outvars))
+
+
+def interpret_call(
+    closed: Any, inputs: Sequence[Value], lift: Callable[[Any], Value], rule: Rule[Value]
+) -> list[Value]:
+    """`interpret` for a jaxpr that holds its own constants, if it has any."""
+    constants = map(lift, getattr(closed, "consts", ()))
+    return interpret(getattr(closed, "jaxpr", closed), [*constants, *inputs], lift, rule)
 
 
 def run_with_rounding(jaxpr: Any, inputs: Sequence[Any], sizes: Float[Array, " 2"]) -> list[Array]:
@@ -64,11 +70,10 @@ def run_with_rounding(jaxpr: Any, inputs: Sequence[Any], sizes: Float[Array, " 2
     """
     weights = (float(1 + np.sin(k) / 2) * (sizes[0] + (-1) ** k * sizes[1]) for k in count())
 
-    def rule(equation: Any, given: list[Any], run: Callable[[Sequence[Any]], list[Array]]) -> list[Array]:
+    def rule(equation: Any, given: list[Any], run: Run) -> list[Array]:
         found = run(given)
-        if equation.primitive.name not in ("add", "sub") or not jnp.issubdtype(
-            jnp.result_type(*found), jnp.floating
-        ):
+        is_sum = equation.primitive.name in ("add", "sub")
+        if not is_sum or not jnp.issubdtype(jnp.result_type(*found), jnp.floating):
             return found
         error = next(weights).astype(found[0].dtype) * (abs(given[0]) + abs(given[1]))
         return [found[0] + error]

@@ -1,7 +1,7 @@
 """Reading and running jaxprs."""
 
 import operator
-from collections.abc import Callable, Container, Iterator, MutableMapping, Sequence
+from collections.abc import Callable, Container, Iterator, Sequence
 from itertools import chain
 from math import prod
 from typing import Any
@@ -12,34 +12,8 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
 from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import Array
 
-CUSTOM_DERIVATIVES = ("custom_jvp_call", "custom_vjp_call")
-RULE_PARAMETERS = {
-    "custom_jvp_call": ("jvp_jaxpr_fun",),
-    "custom_vjp_call": ("fwd_jaxpr_thunk", "bwd", "out_trees"),
-    "custom_vmap_call": ("rule",),
-}
-"""The parameters that hold Python rules, which JAX traces only when it needs them."""
-HIGH_LEVEL = "call_hi_primitive"
-"""It may stand for anything. `high_level.py` replaces those of its forms that are known."""
-FOREIGN = ("pure_callback", "io_callback", "ffi_call")
-"""Calls of code that JAX does not see. Their derivatives, if any, may refuse `vmap`."""
-NO_TANGENTS = ("custom_vjp_call", *FOREIGN, HIGH_LEVEL)
-"""Operations that `jax.jvp` may refuse."""
-OPAQUE = (*NO_TANGENTS, "while", "custom_jvp_call")
-"""Operations that may have no derivative in one of the modes."""
-PRODUCTS = ("dot_general", "conv_general_dilated")
-REARRANGEMENTS = (
-    "broadcast_in_dim",
-    "concatenate",
-    "convert_element_type",
-    "reshape",
-    "slice",
-    "squeeze",
-    "stack",
-    "unstack",
-    "split",
-    "pvary",
-)
+from .primitives import NO_TANGENTS, OPAQUE, PRODUCTS, REARRANGEMENTS
+
 LARGE_PRODUCT = 2**14
 """From this many entries on, reading a matrix dominates its product with a vector: batching pays."""
 
@@ -48,6 +22,10 @@ def equations(jaxpr: Any) -> Iterator[Any]:
     for equation in jaxpr.eqns:
         inner = dict.fromkeys(jaxprs_in_params(equation.params))  # Two parameters may name one jaxpr.
         yield from chain.from_iterable(map(equations, inner)) if inner else [equation]
+
+
+def is_inexact(variable: Any) -> bool:
+    return jax.dtypes.issubdtype(getattr(variable.aval, "dtype", int), np.inexact)
 
 
 def exponent_of(equation: Any) -> float | None:
@@ -68,11 +46,8 @@ def _operations(equation: Any) -> int:
         return 8
     if equation.primitive.name in REARRANGEMENTS:
         return 0
-    return (
-        3
-        if any(getattr(x.aval, "dtype", None) in (np.complex64, np.complex128) for x in equation.outvars)
-        else 1
-    )
+    dtypes = [getattr(x.aval, "dtype", None) for x in equation.outvars]
+    return 3 if any(dtype in (np.complex64, np.complex128) for dtype in dtypes) else 1
 
 
 def has_large_products(jaxpr: Any) -> bool:
@@ -86,7 +61,7 @@ def has_forward_derivative(jaxpr: Any) -> bool:
 
 def has_both_derivatives(jaxpr: Any) -> bool:
     """False if the jaxpr holds an operation that forward or reverse mode may refuse."""
-    return primitives(jaxpr) & set(OPAQUE) <= {"custom_jvp_call"}
+    return primitives(jaxpr) & OPAQUE <= {"custom_jvp_call"}
 
 
 def _work(equation: Any) -> int:
@@ -127,6 +102,25 @@ def is_used(jaxpr: Any, index: int) -> bool:
     return any(atom is jaxpr.invars[index] for atom in atoms)
 
 
+def while_operands(equation: Any, given: list[Any]) -> tuple[list[Any], list[Any], list[Any]]:
+    """The constants of a `while`'s test, those of its body, and its first carry."""
+    first = equation.params["cond_nconsts"]
+    second = first + equation.params["body_nconsts"]
+    return given[:first], given[first:second], given[second:]
+
+
+def scan_operands(equation: Any, given: list[Any]) -> tuple[list[Any], list[Any], list[Any]]:
+    """A `scan`'s constants, first carry and entries. JAX's versions name them differently, so ranks tell."""
+    body = equation.params["jaxpr"].jaxpr
+
+    def unstacked(outer: Sequence[Any], inner: Sequence[Any]) -> int:
+        return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
+
+    second = unstacked(equation.invars, body.invars)
+    first = second - unstacked(equation.outvars, body.outvars)
+    return given[:first], given[first:second], given[second:]
+
+
 def run_jaxpr(jaxpr: Any, constants: Sequence[Any], *inputs: Any) -> list[Array]:
     return jax.core.eval_jaxpr(jaxpr, constants, *inputs)
 
@@ -137,32 +131,37 @@ def primitives(jaxpr: Any) -> set[str]:
     return {equation.primitive.name for equation in jaxpr.eqns}.union(*inner)
 
 
-def rewritten(
-    jaxpr: Any,
-    change: Callable[[Any], Any],
-    names: Container[str],
-    known: MutableMapping[Any, Any] | None = None,
-) -> Any:
-    """The jaxpr with `change` applied to each equation of these names, at any depth, inner ones first.
-
-    `known` remembers what became of each jaxpr that changed.
-    """
+def with_bodies(equation: Any, change: Callable[[Any], Any]) -> Any:
+    """The equation with `change` applied to each jaxpr in its parameters. If none changes, the very same."""
 
     def parameter(value: Any) -> Any:
         if isinstance(value, Jaxpr | ClosedJaxpr):
-            return rewritten(value, change, names, known)
+            return change(value)
         parts = list(map(parameter, value)) if isinstance(value, tuple) else []
         if not parts or all(map(operator.is_, parts, value)):
             return value
         return type(value)(*parts) if hasattr(value, "_fields") else tuple(parts)
 
+    params = {name: parameter(value) for name, value in equation.params.items()}
+    same = all(map(operator.is_, params.values(), equation.params.values()))
+    return equation if same else equation.replace(params=params)
+
+
+def with_equations(jaxpr: Any, equations: list[Any], **changes: Any) -> Any:
+    """The jaxpr, closed or not, with other equations."""
+    inner = getattr(jaxpr, "jaxpr", jaxpr)
+    new = inner.replace(eqns=equations, **changes)
+    return new if inner is jaxpr else ClosedJaxpr(new, jaxpr.consts)
+
+
+def rewritten(jaxpr: Any, change: Callable[[Any], Any], names: Container[str], known: Any = None) -> Any:
+    """The jaxpr with `change` applied to each equation of these names, at any depth, inner ones first.
+
+    The mapping `known` remembers what became of each jaxpr that changed.
+    """
+
     def equation(old: Any) -> Any:
-        params = {name: parameter(value) for name, value in old.params.items()}
-        new = (
-            old
-            if all(map(operator.is_, params.values(), old.params.values()))
-            else old.replace(params=params)
-        )
+        new = with_bodies(old, lambda body: rewritten(body, change, names, known))
         return change(new) if new.primitive.name in names else new
 
     if known is not None and jaxpr in known:
@@ -170,11 +169,8 @@ def rewritten(
     inner = getattr(jaxpr, "jaxpr", jaxpr)
     if all(map(operator.is_, found := list(map(equation, inner.eqns)), inner.eqns)):
         return jaxpr
-    is_high = inner.is_high and any(
-        e.primitive.is_high(*(x.aval for x in e.invars), **e.params) for e in found
-    )
-    result = inner.replace(eqns=found, is_high=is_high)
-    result = result if inner is jaxpr else ClosedJaxpr(result, jaxpr.consts)
+    high = (e.primitive.is_high(*(x.aval for x in e.invars), **e.params) for e in found)
+    result = with_equations(jaxpr, found, is_high=inner.is_high and any(high))
     if known is not None:
         known[jaxpr] = result
     return result

@@ -5,11 +5,6 @@ from typing import Any
 import jax
 import numpy as np
 
-MOVES = frozenset(
-    """broadcast_in_dim concatenate dynamic_slice dynamic_update_slice gather pad reshape rev scatter slice
-    split squeeze stack tile transpose unstack""".split()  # noqa: SIM905
-)
-
 
 def applies_function(equation: Any) -> bool:
     """`x.at[i].apply(function)` is a scatter too, but it computes."""

@@ -14,14 +14,11 @@ from jax.extend.core import Var
 from jaxtyping import Array
 
 from ..arrays import total
-from .interpreter import interpret
-from .jaxprs import REARRANGEMENTS, is_used
+from .interpreter import interpret_call
+from .jaxprs import is_inexact, is_used
+from .primitives import ARITHMETIC, PLACING
 
-INDEXING = ("gather", "scatter", "scatter-add", "dynamic_slice", "dynamic_update_slice")
-PLACING = (*REARRANGEMENTS, *INDEXING, "transpose", "rev", "pad", "select_n")
-"""Operations that copy or add up entries, at places that their integer and boolean operands choose."""
-ELEMENTWISE = ("add", "add_any", "sub", "neg", "mul", "div")
-CALLS = ("jit", "vjp_node[jit]")
+JITS = ("jit", "vjp_node[jit]")
 DEEPEST = 64
 """How many equations back a tangent is followed."""
 
@@ -36,10 +33,6 @@ Entries = _Constant | Array | None
 """An array is positive where the tangent may not be zero. `None` says that of all entries."""
 
 
-def _is_inexact(variable: Any) -> bool:
-    return jnp.issubdtype(getattr(variable.aval, "dtype", int), jnp.inexact)
-
-
 def _marks(variable: Any, entries: Entries) -> Array:
     aval = variable.aval
     return entries if isinstance(entries, jax.Array) else jnp.full(aval.shape, entries is None, aval.dtype)
@@ -47,18 +40,17 @@ def _marks(variable: Any, entries: Entries) -> Array:
 
 def _rule(equation: Any, given: list[Entries], _: Any = None) -> list[Entries]:
     name, outputs, pairs = equation.primitive.name, equation.outvars, zip(equation.invars, given, strict=True)
-    if name in CALLS:
-        body = equation.params["jaxpr"]
-        return interpret(body.jaxpr, [*map(_Constant, body.consts), *given], _Constant, _rule)
-    linear = [x for variable, x in zip(equation.invars, given, strict=True) if _is_inexact(variable)]
+    if name in JITS:
+        return interpret_call(equation.params["jaxpr"], given, _Constant, _rule)
+    linear = [x for variable, x in zip(equation.invars, given, strict=True) if is_inexact(variable)]
     unknown: list[Entries] = [None] * len(outputs)
-    if all(x is None for x in linear) or not all(map(_is_inexact, outputs)):
+    if all(x is None for x in linear) or not all(map(is_inexact, outputs)):
         return unknown
-    if name in ELEMENTWISE and all(x is not None for x in linear):
+    if name in ARITHMETIC and all(x is not None for x in linear):
         shape = outputs[0].aval.shape
         return [total([jnp.broadcast_to(_marks(*pair), shape) for pair in pairs])]
     operands = [
-        _marks(v, x) if _is_inexact(v) else x.value if isinstance(x, _Constant) else None for v, x in pairs
+        _marks(v, x) if is_inexact(v) else x.value if isinstance(x, _Constant) else None for v, x in pairs
     ]
     if name not in PLACING or any(x is None for x in operands):
         return unknown
@@ -73,7 +65,7 @@ def _reader() -> Callable[[Any, int], Entries]:
         if (constant := tangent.get_const()) is not None:
             return _Constant(constant)
         equation = tangent.parent
-        if equation is None or not depth or equation.primitive.name not in (*PLACING, *ELEMENTWISE, *CALLS):
+        if equation is None or not depth or equation.primitive.name not in (*PLACING, *ARITHMETIC, *JITS):
             return None
         if tangent.val not in found:
             given = [read(x, depth - 1) for x in equation.in_tracers]

@@ -1,16 +1,14 @@
 """Which side of each of its poles a computation is on."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from .interpreter import interpret
+from .interpreter import Run, interpret
 from .jaxprs import exponent_of
-
-KEEP_ZEROS = ("abs", "broadcast_in_dim", "convert_element_type", "mul", "neg", "reshape")
-"""Operations besides powers whose result is zero where an operand is."""
+from .primitives import SCALINGS
 
 
 class _Value(NamedTuple):
@@ -26,7 +24,7 @@ def sides(jaxpr: Any, inputs: Sequence[Any], chosen: Sequence[bool]) -> list[Boo
     """
     denominators: list[Array] = []
 
-    def rule(equation: Any, given: list[_Value], run: Callable[[Sequence[Any]], list[Array]]) -> list[_Value]:
+    def rule(equation: Any, given: list[_Value], run: Run) -> list[_Value]:
         name, exponent, found = equation.primitive.name, exponent_of(equation), run([x.array for x in given])
         if not any(x.factors for x in given):
             return list(map(_Value, found))
@@ -34,7 +32,8 @@ def sides(jaxpr: Any, inputs: Sequence[Any], chosen: Sequence[bool]) -> list[Boo
             denominators.extend(given[name == "div"].factors)
         if name == "tan":
             denominators.append(jnp.cos(given[0].array))
-        sources = given if name in KEEP_ZEROS else given[:1] if name == "div" or (exponent or 0) > 0 else []
+        scales = name in SCALINGS or name in ("abs", "convert_element_type")
+        sources = given if scales else given[:1] if name == "div" or (exponent or 0) > 0 else []
         factors = {id(factor): factor for x in sources for factor in x.factors}
         return [_Value(x, tuple(factors.values()) or (x,)) for x in found]
 

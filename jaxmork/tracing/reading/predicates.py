@@ -16,16 +16,14 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from ..arrays import some, total
 from ..control_flow import differentiable_if
 from ..sharding import vary
-from .interpreter import interpret
-from .jaxprs import CUSTOM_DERIVATIVES, REARRANGEMENTS, run_jaxpr
+from .interpreter import Run, interpret, interpret_call
+from .jaxprs import run_jaxpr
+from .primitives import CALLS, COMPARISONS, CUSTOM_DERIVATIVES, MAKE_NAN, REARRANGEMENTS
 
 INNER = 16
 """The most entries of an inner comparison. Larger ones are mostly stencils, which switch all the time."""
 
 _SIGNS = {"gt": 1, "ge": 1, "lt": -1, "le": -1}
-_PARTIAL = ("sqrt", "rsqrt", "log", "log1p", "pow", "asin", "acos", "acosh", "atanh", "div", "mul")
-"""Elementwise operations that can make a NaN, or pass one on to the derivative in another operand."""
-_CALLS = ("remat2", "checkpoint", "closed_call", "cond", *CUSTOM_DERIVATIVES)
 
 
 def _is_boolean(variable: Any) -> bool:
@@ -36,17 +34,20 @@ def _variables(atoms: Sequence[Any]) -> set[Any]:
     return {x for x in atoms if not isinstance(x, Literal)}
 
 
-def _opened(equation: Any, inputs: list[Any], run: Callable[[Sequence[Any]], list[Array]]) -> list[Array]:
+def _opened(equation: Any, inputs: list[Any], run: Run) -> list[Array]:
     """Run an equation. If it is a call or a branch that returns a boolean, run the equations inside it."""
     name, params = equation.primitive.name, equation.params
     outputs = list(map(_is_boolean, equation.outvars))
     # A custom derivative must stay with the numbers that it belongs to.
-    if name not in _CALLS or equation.effects or not (all if name in CUSTOM_DERIVATIVES else any)(outputs):
+    if (
+        name not in CALLS | {"cond"}
+        or equation.effects
+        or not (all if name in CUSTOM_DERIVATIVES else any)(outputs)
+    ):
         return run(inputs)
 
     def inside(inner: Any, given: list[Any]) -> list[Array]:
-        constants = getattr(inner, "consts", ())
-        return interpret(getattr(inner, "jaxpr", inner), [*constants, *given], lambda x: x, _opened)
+        return interpret_call(inner, given, lambda x: x, _opened)
 
     if name != "cond":
         return inside(params.get("call_jaxpr", params.get("jaxpr")), inputs)
@@ -61,7 +62,7 @@ def _opened(equation: Any, inputs: list[Any], run: Callable[[Sequence[Any]], lis
 def inlined(predicate: Callable[..., Array], *arguments: PyTree) -> Array:
     """`predicate(*arguments)`, with the comparisons in its calls and branches brought to the top level."""
     closed = jax.make_jaxpr(predicate)(*arguments)
-    return interpret(closed.jaxpr, [*closed.consts, *jax.tree.leaves(arguments)], lambda x: x, _opened)[0]
+    return interpret_call(closed, jax.tree.leaves(arguments), lambda x: x, _opened)[0]
 
 
 def _part(jaxpr: Any, inputs: Sequence[Any], outputs: Sequence[Any]) -> Any:
@@ -104,7 +105,7 @@ def _unsure(equation: Any, values: list[Any], flags: list[Any]) -> list[Any]:
     if name in ("and", "or", "reduce_and", "reduce_or") and _is_boolean(equation.outvars[0]):
         decisive = [~flag & (x == name.endswith("or")) for x, flag in zip(values, flags, strict=True)]
         return [some(flags).any(params.get("axes", ())) & ~some(decisive).any(params.get("axes", ()))]
-    if name in ("not", "xor", "eq", "ne", *_SIGNS):
+    if name in ("not", "xor", *COMPARISONS):
         return [some(flags)]
     if name == "select_n":
         return [flags[0] | lax.select_n(values[0], *flags[1:])]
@@ -116,9 +117,9 @@ def _unsure(equation: Any, values: list[Any], flags: list[Any]) -> list[Any]:
     return [jnp.broadcast_to(anywhere, x.aval.shape) for x in equation.outvars]
 
 
-def _shielded(equation: Any, inputs: list[Any], run: Callable[[Sequence[Any]], list[Array]]) -> list[Array]:
+def _shielded(equation: Any, inputs: list[Any], run: Run) -> list[Array]:
     """Run an equation. Entries that come out NaN pass no derivative back, not even zero times NaN."""
-    if equation.primitive.name not in _PARTIAL or equation.outvars[0].aval.size == 1:
+    if equation.primitive.name not in MAKE_NAN or equation.outvars[0].aval.size == 1:
         return run(inputs)
     defined = ~jnp.isnan(run(lax.stop_gradient(inputs))[0])
     whole = differentiable_if(defined, [jnp.broadcast_to(x, defined.shape) for x in inputs])
@@ -208,7 +209,7 @@ class Predicate:
     ) -> Bool[Array, ""]:
         """False only if the function keeps its value whatever signs the `unsure` entries take."""
 
-        def rule(equation: Any, given: list[Any], run: Callable[[Sequence[Any]], list[Array]]) -> list[Any]:
+        def rule(equation: Any, given: list[Any], run: Run) -> list[Any]:
             values = [x for x, _ in given]
             if all(flag is None for _, flag in given):
                 return [(x, None) for x in run(values)]

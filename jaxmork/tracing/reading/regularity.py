@@ -4,19 +4,8 @@ from enum import Enum, auto
 from typing import Any
 
 from .interpreter import interpret
-from .jaxprs import PRODUCTS, REARRANGEMENTS, exponent_of
-
-ARITHMETIC = (*REARRANGEMENTS, "add", "sub", "mul", "neg", "square", "reduce_sum", "transpose", "tile", "rev")
-"""Operations that give nothing finite from an entry that is not."""
-SMOOTH = (
-    *ARITHMETIC,
-    *PRODUCTS,
-    *("abs", "max", "min", "clamp", "sign", "floor", "select_n", "iota", "stop_gradient", "copy"),
-    *("eq", "ne", "lt", "le", "gt", "ge", "and", "or", "not"),
-    *("sin", "cos", "tanh", "exp", "expm1", "logistic", "erf", "atan", "cumsum"),
-    *("pad", "dynamic_slice", "dynamic_update_slice", "gather", "scatter", "scatter-add"),
-)
-"""Operations whose derivatives are finite wherever their operands are."""
+from .jaxprs import exponent_of
+from .primitives import FINITE_SLOPES, KEEP_INFINITIES, SCALINGS
 
 
 class _Kind(Enum):
@@ -45,11 +34,11 @@ def _kind(equation: Any, given: list[_Kind]) -> _Kind:
         return _of_power(-1, given[1]) if keeps else _Kind.UNKNOWN
     if name == "log":
         return _of_power(-1, given[0])
-    if kinds == {_Kind.INFINITE} and name in ARITHMETIC:
+    if kinds == {_Kind.INFINITE} and name in KEEP_INFINITIES:
         return _Kind.INFINITE
-    if kinds == {_Kind.ZERO} and name in ("mul", "neg", "broadcast_in_dim", "reshape"):
+    if kinds == {_Kind.ZERO} and name in SCALINGS:
         return _Kind.ZERO
-    return _Kind.NOWHERE if not kinds and name in SMOOTH else _Kind.UNKNOWN
+    return _Kind.NOWHERE if not kinds and name in FINITE_SLOPES else _Kind.UNKNOWN
 
 
 def is_regular(jaxpr: Any) -> bool:

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .interpreter import interpret
-from .jaxprs import NO_TANGENTS
+from .interpreter import Run, interpret
+from .primitives import NO_TANGENTS
 
 
 class _Reads(IntEnum):
@@ -64,7 +64,7 @@ def _switch_of(equation: Any) -> Switch | None:
 def _run(jaxpr: Any, parameters: Sequence[Any], t: Array, variables: Sequence[Any] | None, hook: Hook) -> Any:
     """The outputs. Without `variables`, only what leads to the switches is computed."""
 
-    def rule(equation: Any, given: list[Value], run: Callable[[Sequence[Any]], list[Array]]) -> list[Value]:
+    def rule(equation: Any, given: list[Value], run: Run) -> list[Value]:
         reads, operands = max([_Reads.PARAMETERS, *(r for _, r in given)]), [x for x, _ in given]
         if reads == _Reads.TIME and equation.primitive.name in UNFOLLOWED:
             reads = _Reads.MORE

@@ -16,9 +16,9 @@ from jax import lax
 from jaxtyping import Array, Int
 
 from ..tracers import is_traced
-from .interpreter import interpret
-from .jaxprs import NO_TANGENTS
-from .moves import MOVES, applies_function, move_numbers
+from .interpreter import Run, interpret
+from .moves import applies_function, move_numbers
+from .primitives import MOVES, NO_TANGENTS
 
 RUNS = 16
 """Entries in more evenly spaced runs than this are gathered, not sliced."""
@@ -105,9 +105,7 @@ class Viewer:
 
         return View(cache(value), lambda: labels, frozenset(used.tolist()))
 
-    def _moved(
-        self, equation: Any, inputs: list[View], run: Callable[[Sequence[Any]], list[Array]]
-    ) -> list[View] | None:
+    def _moved(self, equation: Any, inputs: list[View], run: Run) -> list[View] | None:
         """`None` unless the equation provably only moves entries."""
         name, is_index = equation.primitive.name, list(map(_is_index, equation.invars))
         data = [x for x, flag in zip(inputs, is_index, strict=True) if not flag]
@@ -146,9 +144,7 @@ class Viewer:
 
         return [result(k) for k in range(len(equation.outvars))]
 
-    def _rule(
-        self, equation: Any, inputs: list[View], run: Callable[[Sequence[Any]], list[Array]]
-    ) -> list[View]:
+    def _rule(self, equation: Any, inputs: list[View], run: Run) -> list[View]:
         if (moved := self._moved(equation, inputs, run)) is not None:
             return moved
 

@@ -111,14 +111,16 @@ def _first_carry(integrator: Integrator, start: Start, first_step: Array | None)
     progress, events, zero = controller.init(loop.tstops, lax.stop_gradient(first_step)), None, jnp.int32(0)
     if searches:
         size = controller.propose(loop.tstops.window(controller.tstop(progress)), progress, None).size
-        events = loop.events.init(loop.span, y, loop.velocity(y, f0), size, hints)
+        events = loop.events.init(loop.span, y, loop.velocity(y, f0), size)
     # A polynomial evaluates f at points that its step does not. Stored ones are checked after the loop.
     halts = (
         searches or loop.restarts.changes_state or (loop.interpolates and loop.saving.function is not None)
     )
     live = None if controller.scan_length else controller.max_steps > 0
     cursor = None if loop.saving.positions is None else zero
-    control = Control(zero, live, progress, zero, cursor, zero if halts else None, hints, events)
+    control = Control(
+        zero, live, progress, zero, cursor, zero if halts else None, hints, events, events and hints
+    )
     compensation = jax.tree.map(jnp.zeros_like, y) if controller.compensates else None
     state = State(start.y, history, compensation, loop.span.start if searches else None)
     return Carry(state, control), (history is not None or guesses or searches) + guesses

@@ -90,8 +90,6 @@ class EventState(NamedTuple):
     """What was decided for the last accepted attempt."""
     y: Ranks | None = None
     """The state at that attempt's hit, if reverse mode must hand the very same numbers to a reset."""
-    hints: Any = None
-    """The hints that this attempt left. If its step is taken again, the loop goes on with earlier ones."""
 
 
 class Decision(NamedTuple):

@@ -65,10 +65,10 @@ class EventHandler(eqx.Module):
                 yield place, (kind >= 0) & (kind < count), jnp.clip(kind, 0, count - 1)
                 kind = kind - count
 
-    def init(self, span: Span, y: Ranks, velocity: Ranks, first_step: Array, hints: Any) -> EventState:
+    def init(self, span: Span, y: Ranks, velocity: Ranks, first_step: Array) -> EventState:
         zero, tracking = jnp.zeros_like(span.t0), at_start(self.conditions, span, y, velocity, first_step)
         kept = y if any(event.reset is not None for event in self.conditions) else None
-        return EventState(tracking, Action.none(zero, zero, jnp.array(False)), kept, hints)
+        return EventState(tracking, Action.none(zero, zero, jnp.array(False)), kept)
 
     def slot(self, before: EventState | None, action: Action | None, kind: Int[Array, ""]) -> Int[Array, ""]:
         """Where a step's hit is stored. `kind` is that of the tstop at which it ends."""

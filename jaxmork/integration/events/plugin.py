@@ -81,7 +81,7 @@ class SearchedEvents(Events):
         return state._replace(position=extent.start.high)
 
     def recall(self, after: Control, hints: Hints, cut: Cut | None) -> tuple[Hints, Cut | None]:
-        return after.events.hints, Cut(after.events.action.fired >= 0, after.events.action.size)
+        return after.accepted_hints, Cut(after.events.action.fired >= 0, after.events.action.size)
 
     def _searched(self, loop: Integrator, start: Carry, y1: Ranks, trial: Trial) -> Trial:
         control, extent, converged = start.control, lax.stop_gradient(trial.extent), trial.attempt.converged
@@ -161,7 +161,8 @@ class SearchedEvents(Events):
             found = found._replace(tracking=tracking)
         repeats, evals = accepted & found.action.repeats, loop.stepper.capabilities.evals_per_attempt
         return control._replace(
-            events=select(accepted, found._replace(hints=control.hints), control.events),
+            events=select(accepted, found, control.events),
+            accepted_hints=select(accepted, control.hints, control.accepted_hints),
             # A step that is to be taken again must find the stepper as it was.
             hints=select(repeats, before.hints, control.hints),
             halt=jnp.where(accepted & (control.halt == 0), halt, control.halt),

@@ -37,8 +37,10 @@ class Control(NamedTuple):
     """The status with which a plug-in or an interpolant has ended the solve, or 0."""
     hints: Hints
     events: Any = None
+    accepted_hints: Hints = None
+    """The hints that the last accepted attempt left, if its step may be taken again with earlier ones."""
     tangents: tuple[State, ...] = ()
-    """These two belong to the events and to the `Probe`. The loop carries them unread."""
+    """The derivatives of the state that a `Probe` follows. The loop reads none of these last three fields."""
 
 
 class Carry(NamedTuple):

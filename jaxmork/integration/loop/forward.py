@@ -92,22 +92,21 @@ def _while_packed(body: Callable[[Loop], Loop], start: Loop) -> Loop:
     """Each array that a loop carries costs a kernel and a copy, so the control's scalars travel together."""
 
     def split(loop: Loop) -> tuple[Loop, Control]:
-        control = loop.carry.control
-        arrays: Any = control.hints, control.tangents
-        return loop._replace(carry=loop.carry._replace(control=arrays)), control._replace(
-            hints=None, tangents=()
-        )
+        """The loop with only the arrays of its control, and the control without them."""
+        arrays: Any = {
+            name: getattr(loop.carry.control, name) for name in ("hints", "accepted_hints", "tangents")
+        }
+        scalars = loop.carry.control._replace(**dict.fromkeys(arrays))
+        return loop._replace(carry=loop.carry._replace(control=arrays)), scalars
 
     def pack(loop: Loop) -> tuple[Loop, list[Array]]:
         rest, scalars = split(loop)
         return rest, packing.pack(scalars)
 
-    def unpack(packed: tuple[Loop, list[Array]]) -> Loop:
-        (rest, scalars), (hints, tangents) = packed, packed[0].carry.control[:2]
-        control = packing.unpack(scalars)._replace(hints=hints, tangents=tangents)
+    def unpack(rest: Any, scalars: list[Array]) -> Loop:
+        control = packing.unpack(scalars)._replace(**rest.carry.control)
         return rest._replace(carry=rest.carry._replace(control=control))
 
     packing = Packing.of(split(start)[1])
-    return unpack(
-        while_any(lambda c: packing.unpack(c[1]).live, lambda c: pack(body(unpack(c))), pack(start))
-    )
+    end = while_any(lambda c: packing.unpack(c[1]).live, lambda c: pack(body(unpack(*c))), pack(start))
+    return unpack(*end)

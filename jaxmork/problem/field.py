@@ -90,10 +90,13 @@ class TracedFunction(eqx.Module):
         """Its value, for use outside the loop. A NaN in its derivative harms only those that use it."""
         return guarded(TracedFunction.__call__, self, t, y, axis_names=named_axes(self.jaxpr))
 
+    def inputs(self, t: Float[Array, ""], y: Ranks) -> list[Array]:
+        """The inputs of the function's jaxpr."""
+        return [*self.constants, *vary(jax.tree.leaves((t, y)), varying_axes((t, y)))]
+
     def with_rounding(self, t: Float[Array, ""], y: Ranks, sizes: Float[Array, " 2"]) -> Any:
         """Its value if its sums had relative errors of these `sizes`; see `run_with_rounding`."""
-        inputs = [*self.constants, *vary(jax.tree.leaves((t, y)), varying_axes((t, y)))]
-        return jax.tree.unflatten(self.outputs, run_with_rounding(self.jaxpr, inputs, sizes))
+        return jax.tree.unflatten(self.outputs, run_with_rounding(self.jaxpr, self.inputs(t, y), sizes))
 
     def holding(self, time: bool, constants: Sequence[bool]) -> "TracedFunction":
         """The same function with no derivative in these inputs. JAX's implicit rules would ask for all."""

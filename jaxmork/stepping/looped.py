@@ -27,7 +27,7 @@ LONG = 24
 """From this many operations in `f` on, a loop runs about as fast as unrolled stages."""
 
 LONG_IN_REVERSE = 200
-"""The same for reverse mode, which in a loop must store and fetch every intermediate value of `f`."""
+"""`LONG` for reverse mode, which in a loop must store and fetch every intermediate value of `f`."""
 
 HEAVY = 8
 """If `f` is this many times the work of the sums, they cost no more in a loop than the stages' own sums."""

@@ -22,7 +22,7 @@ class Work(NamedTuple):
     stages: Stages
     h: Any
     hints: Hints
-    """Those that the attempt ran with. They and `h` are `None` for an explicit method."""
+    """The hints that the attempt ran with. `hints` and `h` are `None` for an explicit method."""
 
 
 class RungeKutta(Stepper):

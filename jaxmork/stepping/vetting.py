@@ -32,7 +32,7 @@ TRACED_SUPPLEMENT = 0.003
 
 
 class Orders(NamedTuple):
-    """Of the result, and of the embedded result if there is one."""
+    """The order of the result, and that of the embedded result if there is one."""
 
     result: int
     embedded: int | None

@@ -44,3 +44,8 @@ def is_finite(tree: Any) -> Any:
 def stack_trees(trees: Sequence[Any]) -> Any:
     """`stack`, leaf by leaf."""
     return jax.tree.map(lambda *leaves: stack(leaves), *trees)
+
+
+def zeros_for(types: Any) -> Any:
+    """A tree of zeros, with the shapes and dtypes that `jax.eval_shape` gave."""
+    return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), types)

@@ -78,10 +78,8 @@ class AdaptiveController(eqx.Module):
     def init(self, tstops: Tstops, first_step: Float[Array, ""]) -> AdaptiveProgress:
         zero, none = jnp.zeros_like(first_step), jnp.int32(0)
         tstop = none if tstops.first is None else tstops.first
-        start = Moment.at(tstops.positions[0])
-        return AdaptiveProgress(
-            start, self._capped(first_step), LastError(zero, zero), tstop, none, none, none
-        )
+        start, size = Moment.at(tstops.positions[0]), self._capped(first_step)
+        return AdaptiveProgress(start, size, LastError(zero, zero), tstop, none, none, none)
 
     def tstop(self, progress: AdaptiveProgress) -> Int[Array, ""]:
         return progress.tstop
@@ -107,9 +105,8 @@ class AdaptiveController(eqx.Module):
         else:
             size = sliced(self.given_sizes, progress.steps, 1)[0]
             arrives = size >= room
-        return _extent(
-            window, progress.moment, jnp.where(arrives, jnp.maximum(room, 0), size), arrives, origin
-        )
+        size = jnp.where(arrives, jnp.maximum(room, 0), size)
+        return _extent(window, progress.moment, size, arrives, origin)
 
     def retrace(
         self,
@@ -139,9 +136,8 @@ class AdaptiveController(eqx.Module):
         factor, last = next_factor(outcome.error, size, progress.last, retry, order, self.safety)
         proposal = size * adjust(factor)
         # A step that was cut short by a tstop says little about the next, and f may change there.
-        proposal = jnp.where(
-            outcome.accepted & extent.arrives, jnp.maximum(proposal, progress.size), proposal
-        )
+        cut_short = outcome.accepted & extent.arrives
+        proposal = jnp.where(cut_short, jnp.maximum(proposal, progress.size), proposal)
         if self.searches:
             # Hits that come ever sooner need steps to match, or rounding in the polynomial would hide them.
             soon = jnp.maximum(proposal / 4, 100 * extent.start.gap_to(outcome.reached))
@@ -156,7 +152,7 @@ class AdaptiveController(eqx.Module):
         size, last = self._next_size(tstops, progress, extent, outcome, adjust)
         cause = jnp.where(jnp.isnan(outcome.error), int(Status.NON_FINITE), int(Status.STEP_TOO_SMALL))
         cause = jnp.where(outcome.converged, cause, int(Status.STAGES_DIVERGED)).astype(jnp.int32)
-        counts = outcome.ends | (outcome.live & ~outcome.accepted)
+        counts = outcome.counts
         return AdaptiveProgress(
             select(outcome.ends, outcome.reached, progress.moment),
             jnp.where(counts, size, progress.size),

@@ -38,6 +38,11 @@ class Outcome(NamedTuple):
     """The last position that it gives values for. At a jump of the state, the next step gives them."""
     error_order: Any = None
 
+    @property
+    def counts(self) -> Bool[Array, ""]:
+        """Whether the attempt counts against `max_steps`. One that is to be taken again does not."""
+        return self.ends | (self.live & ~self.accepted)
+
 
 class Cut(NamedTuple):
     """Whether a step held a hit, and if so its planned size."""
@@ -48,14 +53,14 @@ class Cut(NamedTuple):
 
 class Ending(NamedTuple):
     status: Int[Array, ""]
-    """Before events are considered."""
+    """The status, before events are considered."""
     position: Float[Array, ""]
     attempts: Int[Array, ""]
     next_step: Float[Array, ""]
 
 
 class Controller(Protocol[Progress]):
-    """An `origin`, if given, is the start of the step, with the derivative of the last hit's time."""
+    """Chooses and judges steps. An `origin` is a step's start, with the derivative of the last hit's time."""
 
     @property
     def tolerance(self) -> Tolerance | None:

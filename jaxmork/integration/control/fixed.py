@@ -48,9 +48,6 @@ class EqualSteps(eqx.Module):
         end = select(arrives, Moment.at(window[1]), first.plus((index + 1) * size))
         return Extent(first.plus(index * size), size, end, arrives)
 
-    def passes(self, extent: Extent, point: Int[Array, ""]) -> Any:
-        return True
-
 
 class MeshSteps(eqx.Module):
     """Each of the `count` steps runs from one tstop to the next."""
@@ -59,9 +56,6 @@ class MeshSteps(eqx.Module):
 
     def extent(self, window: Window, point: Int[Array, ""]) -> Extent:
         return Extent(Moment.at(window[0]), window[1] - window[0], Moment.at(window[1]), jnp.array(True))
-
-    def passes(self, extent: Extent, point: Int[Array, ""]) -> Any:
-        return True
 
 
 class SizedSteps(eqx.Module):
@@ -85,10 +79,8 @@ class SizedSteps(eqx.Module):
         start, end = self._point(point), self._point(point + 1)
         from_tstop = start.distance_to(window[0]) >= -self._slack(start)
         arrives = end.distance_to(window[1]) <= self._slack(end)
-        start, end = (
-            select(from_tstop, Moment.at(window[0]), start),
-            select(arrives, Moment.at(window[1]), end),
-        )
+        start = select(from_tstop, Moment.at(window[0]), start)
+        end = select(arrives, Moment.at(window[1]), end)
         return Extent(start, jnp.where(from_tstop | arrives, start.gap_to(end), self.size), end, arrives)
 
     def passes(self, extent: Extent, point: Int[Array, ""]) -> Any:
@@ -98,7 +90,7 @@ class SizedSteps(eqx.Module):
 
 
 class FixedController(eqx.Module):
-    """It runs on a scan, unless the number of steps is unknown or a hit can add to it."""
+    """Fixed steps run on a scan, unless their number is unknown or a hit can add to it."""
 
     grid: EqualSteps | MeshSteps | SizedSteps
     max_steps: Int[Array, ""] | None
@@ -117,12 +109,9 @@ class FixedController(eqx.Module):
 
     def init(self, tstops: Tstops, first_step: None) -> FixedProgress:
         none, no = jnp.int32(0), jnp.array(False)
-        place = Place(
-            none, none if tstops.first is None else tstops.first, Moment.at(tstops.positions[0]), no
-        )
-        return FixedProgress(
-            none, none, no if self.may_recover else None, None if self.scan_length else place
-        )
+        tstop = none if tstops.first is None else tstops.first
+        place = None if self.scan_length else Place(none, tstop, Moment.at(tstops.positions[0]), no)
+        return FixedProgress(none, none, no if self.may_recover else None, place)
 
     def tstop(self, progress: FixedProgress) -> Int[Array, ""]:
         if progress.place is not None:
@@ -172,16 +161,15 @@ class FixedController(eqx.Module):
         good = good + outcome.ends.astype(jnp.int32)
         if place is None:
             return FixedProgress(attempts + 1, good, diverged, None)
+        passes = self.grid.passes(extent, place.point) if isinstance(self.grid, SizedSteps) else True
         moved = Place(
-            place.point + (outcome.completes & self.grid.passes(extent, place.point)).astype(jnp.int32),
+            place.point + (outcome.completes & passes).astype(jnp.int32),
             place.tstop + (outcome.completes & extent.arrives).astype(jnp.int32),
             outcome.reached,
             ~outcome.completes,
         )
-        counts = outcome.ends | (outcome.live & ~outcome.accepted)
-        return FixedProgress(
-            attempts + counts.astype(jnp.int32), good, diverged, select(outcome.ends, moved, place)
-        )
+        attempts = attempts + outcome.counts.astype(jnp.int32)
+        return FixedProgress(attempts, good, diverged, select(outcome.ends, moved, place))
 
     def goes_on(self, tstops: Tstops, progress: FixedProgress) -> Bool[Array, ""]:
         if progress.place is None or self.max_steps is None:
@@ -196,17 +184,10 @@ class FixedController(eqx.Module):
         status: Any = int(Status.SUCCESS)
         position = jnp.where(good > 0, extent.end.high, tstops.positions[0])
         if place is not None:
-            status, position = (
-                jnp.where(tstops.is_last(place.tstop), status, int(Status.MAX_STEPS)),
-                place.moment.high,
-            )
-        cause = jnp.where(
-            False if diverged is None else diverged, int(Status.STAGES_DIVERGED), int(Status.NON_FINITE)
-        )
+            status = jnp.where(tstops.is_last(place.tstop), status, int(Status.MAX_STEPS))
+            position = place.moment.high
+        diverged = False if diverged is None else diverged
+        cause = jnp.where(diverged, int(Status.STAGES_DIVERGED), int(Status.NON_FINITE))
         broken, size = good < attempts, self.grid.size if isinstance(self.grid, SizedSteps) else extent.size
-        return Ending(
-            jnp.where(broken, cause, status).astype(jnp.int32),
-            position,
-            good + broken.astype(jnp.int32),
-            size,
-        )
+        status = jnp.where(broken, cause, status).astype(jnp.int32)
+        return Ending(status, position, good + broken.astype(jnp.int32), size)

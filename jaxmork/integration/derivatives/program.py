@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from ...tracing.arrays import some
-from ...tracing.derivatives.programs import Differentiation, Run, run_differentiably
+from ...tracing.derivatives.programs import Differentiation, Program, Run, run_differentiably
 from ...tracing.reading.effects import named_axes
 from ..loop.carry import Carry, Control
 from ..loop.forward import forward
@@ -25,7 +25,7 @@ from .point import Inputs, Last, Notes, Outputs, Report, ending
 
 
 @dataclass(frozen=True)
-class _LoopProgram:
+class _LoopProgram(Program):
     controlled: bool
     """Whether the steps keep the derivatives within tolerance too."""
     throws: bool

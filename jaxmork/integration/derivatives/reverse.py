@@ -24,7 +24,7 @@ from ..loop.tape import Tape
 
 
 class Cotangents(NamedTuple):
-    """Of the state, of the chosen parameters, and of the two arrays that each step reads only a slice of."""
+    """The cotangents of the state, the chosen parameters, and two arrays that each step reads a slice of."""
 
     state: State
     parameters: Integrator

@@ -38,7 +38,7 @@ CARRIED = 24
 """The most entries in the tangents of the state, or of a value in `f`. Beyond, reverse mode runs faster."""
 
 STORED = 4096
-"""The same for the tangents of all saved values and hits."""
+"""The most entries in the tangents of all saved values and hits."""
 
 
 def functions_of(integrator: Integrator) -> list[TracedFunction]:

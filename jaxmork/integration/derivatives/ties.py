@@ -48,7 +48,7 @@ class Ties(Plugin):
     inside: Bool[Array, " tstops"]
     """Whether the stretch lies within a tie."""
     sides: Float[Array, "tstops 2"]
-    """If so, the times just before the tie and just after it."""
+    """For a stretch within a tie, the times just before the tie and just after it."""
 
     def amend(
         self, loop: Integrator, start: Carry, state: State, trial: Trial, after: Control | None
@@ -102,9 +102,9 @@ class _Tie(NamedTuple):
     sides: Float[Array, " 2"]
     flips: Bool[Array, " switches"]
     levels: Float[Array, " switches"]
-    """Those before the tie."""
+    """The levels of the switches before the tie."""
     rates: Float[Array, " switches"]
-    """Of the margins in time."""
+    """The derivatives in time of the switches' margins."""
 
     @classmethod
     def of(cls, field: TracedFunction, sides: Float[Array, " 2"]) -> "_Tie":

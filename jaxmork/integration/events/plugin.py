@@ -29,7 +29,7 @@ Ours: a condition can turn much faster than the solution, and steps that grow sl
 
 
 class Events(EventHandler, Plugin):
-    """For a solve with no condition. It may have schedules."""
+    """The plug-in of a solve that has schedules at most, and so needs no search."""
 
     @property
     def changes_state(self) -> bool:
@@ -66,11 +66,9 @@ class Events(EventHandler, Plugin):
 
 
 class SearchedEvents(Events):
-    """For a solve with at least one condition. `Control.events` holds an `EventState`."""
+    """The plug-in of a solve with at least one condition. `Control.events` holds an `EventState`."""
 
-    @property
-    def needs_polynomials(self) -> bool:
-        return True
+    needs_polynomials = True
 
     @property
     def moves_steps(self) -> bool:
@@ -110,22 +108,17 @@ class SearchedEvents(Events):
         step, inside = SearchedStep(loop.span, trial.extent, trial.coefficients), action.fired >= 0
         hit = self._located(action, checked, step, Snapshot(trial.position, state.y))
         # A step that holds a hit has not reached its tstop yet.
-        kind, reset_from = (
-            jnp.where(inside, SMOOTH, trial.kind),
-            (inside, hit.y) if self.moves_steps else None,
-        )
-        trial = trial._replace(position=hit.position, kind=kind, hit=hit, reset_from=reset_from)
-        state, trial = self._reset(
-            state, trial, action.fired, loop.span.time(hit.position + action.lead), hit.y
-        )
+        trial = trial._replace(position=hit.position, kind=jnp.where(inside, SMOOTH, trial.kind), hit=hit)
+        trial = trial._replace(reset_from=(inside, hit.y)) if self.moves_steps else trial
+        t = loop.span.time(hit.position + action.lead)
+        state, trial = self._reset(state, trial, action.fired, t, hit.y)
         return select(action.repeats, start.state, state._replace(position=hit.position)), trial
 
     def judge(self, trial: Trial, outcome: Outcome) -> Outcome:
         action, accepted = trial.decision.state.action, outcome.accepted
         reached = select(action.cuts, trial.extent.at(action.theta), outcome.reached)
-        last = jnp.where(
-            self.changes(action.fired, jnp.int32(SMOOTH)), just_before(reached.high), reached.high
-        )
+        jumps = self.changes(action.fired, jnp.int32(SMOOTH))
+        last = jnp.where(jumps, just_before(reached.high), reached.high)
         return outcome._replace(
             ends=accepted & ~action.repeats,
             completes=accepted & (action.fired < 0),
@@ -138,13 +131,10 @@ class SearchedEvents(Events):
         return jnp.minimum(factor, jnp.where(crowded, SHRINKING, GROWTH).astype(factor.dtype))
 
     def _after_reset(self, loop: Integrator, new: Carry, trial: Trial) -> Tracking:
-        """The conditions, looked at anew."""
+        """The tracking of the conditions, from the state after a reset."""
         loop, hit, state = lax.stop_gradient((loop, trial.hit, new.state))
-        (tracking, action, *_), events, t = (
-            trial.decision.state,
-            loop.events.conditions,
-            loop.span.time(hit[0]),
-        )
+        tracking, action, *_ = trial.decision.state
+        events, t = loop.events.conditions, loop.span.time(hit.position)
         inside = jnp.clip(t, *loop.tstops.limits_after(loop.tstop(new.control)))
         velocity = loop.velocity(state.y, loop.stepper.slope(loop.field, inside, *state[:2]))
         fired = action.flags(len(events))

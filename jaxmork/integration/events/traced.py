@@ -30,11 +30,6 @@ class EventOptions(NamedTuple):
     boolean: bool
 
 
-def _inputs(function: TracedFunction, t: Array, y: Ranks) -> list[Array]:
-    """Those of its jaxpr."""
-    return [*function.constants, *vary(jax.tree.leaves((t, y)), varying_axes((t, y)))]
-
-
 def _rivals(
     condition: TracedFunction, predicate: Predicate | None, reset: TracedFunction | None, *arguments: Any
 ) -> TracedFunction | None:
@@ -45,7 +40,7 @@ def _rivals(
         return None
 
     def rivals(t: Array, y: Ranks, clause: Array) -> list[Rivals]:
-        inputs = _inputs(condition, t, y)
+        inputs = condition.inputs(t, y)
         found = extremes(condition.jaxpr, inputs)
         if several is None:
             return found
@@ -57,7 +52,7 @@ def _rivals(
 
 
 class TracedEvent(eqx.Module):
-    """Its functions are closures on the user's state at first, and then `packed` to work on ranks."""
+    """An event whose functions are closures on the user's state at first, and then `packed` for ranks."""
 
     condition: Any
     reset: Any
@@ -80,7 +75,7 @@ class TracedEvent(eqx.Module):
             return TracedEvent(real, reset, self.options, rivals=_rivals(real, None, reset, t, y, clause))
         whole = trace(lambda t, y: inlined(value, t, y), t, y)
         predicate = Predicate(whole.jaxpr, 1 + len(jax.tree.leaves(y)), layout.real)
-        margin = trace(lambda t, y, clause: predicate.margin(_inputs(whole, t, y), clause), t, y, clause)
+        margin = trace(lambda t, y, clause: predicate.margin(whole.inputs(t, y), clause), t, y, clause)
         rivals = _rivals(whole, predicate, reset, t, y, clause)
         return TracedEvent(margin, reset, self.options, predicate, lax.stop_gradient(whole), rivals)
 
@@ -98,13 +93,13 @@ class TracedEvent(eqx.Module):
         """The value of a real condition, or the vector of a boolean's margins."""
         if not self.options.boolean:
             return self.condition(t, y)
-        return vary(self.predicate.margins(_inputs(self.whole, t, y)), varying_axes((t, y)))
+        return vary(self.predicate.margins(self.whole.inputs(t, y)), varying_axes((t, y)))
 
     def differences(self, t: Float[Array, ""], y: Ranks) -> TracedFunction:
         """The margins as a function that is smooth through zero."""
         if not self.options.boolean:
             return self.condition
-        return trace(lambda t, y: self.predicate.differences(_inputs(self.whole, t, y)), t, y)
+        return trace(lambda t, y: self.predicate.differences(self.whole.inputs(t, y)), t, y)
 
     def holds(self, signs: Float[Array, " margins"]) -> Bool[Array, ""]:
         """Whether a boolean is true if its comparisons have these signs."""

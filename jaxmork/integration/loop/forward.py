@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
+from ...tracing.arrays import zeros_for
 from ...tracing.buffers import Packing, allocate
 from ...tracing.control_flow import while_any
 from ...tracing.sharding import vary, varying_axes
@@ -31,10 +32,7 @@ class Loop(NamedTuple):
 
 def _blank(integrator: Integrator, carry: Carry, packing: Packing | None) -> Loop:
     y, zero, saving = carry.state.y, jnp.zeros_like(integrator.span.t0), integrator.saving
-    value: PyTree = y
-    if saving.function is not None:
-        types = jax.eval_shape(lambda: saving.value(zero, y))
-        value = [jnp.zeros(x.shape, x.dtype) for x in types]
+    value = y if saving.function is None else zeros_for(jax.eval_shape(lambda: saving.value(zero, y)))
     # A finished member of a batch writes on, into one spare slot.
     length = integrator.controller.scan_length
     steps, dense = None, None

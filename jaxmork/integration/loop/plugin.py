@@ -1,6 +1,6 @@
 """How a feature takes part in an iteration of the loop."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import equinox as eqx
 from jaxtyping import Array, Bool, Float, Int
@@ -21,7 +21,7 @@ class Trial(NamedTuple):
     extent: Extent
     attempt: Attempt
     error: OptionalScalar
-    """Its mean square in units of the tolerance, if that is controlled."""
+    """The mean square of the estimated error, in units of the tolerance; `None` for fixed steps."""
     position: Float[Array, ""]
     """Where the step ends."""
     kind: Int[Array, ""]
@@ -36,19 +36,17 @@ class Trial(NamedTuple):
     """The `hit` for `Stepper.restart`."""
     decision: Any = None
     flaw: OptionalScalar = None
-    """These two belong to the events and to the restarts. The loop passes them on unread."""
+    """`decision` belongs to the events, and `flaw` to the restarts. The loop passes them on unread."""
 
 
 class Plugin(eqx.Module):
     """The hooks, in the order in which they run. This base class is the plug-in that does nothing."""
 
-    @property
-    def needs_polynomials(self) -> bool:
-        return False
+    needs_polynomials: ClassVar[bool] = False
 
     @property
     def changes_state(self) -> bool:
-        """Whether it can make the state jump."""
+        """Whether the plug-in can make the state jump."""
         return False
 
     @property

@@ -7,14 +7,13 @@ may carry a fold or a pole past the unknown, which `has_strayed` looks for.
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ...tracing.arrays import some
-from ...tracing.control_flow import select, while_any
+from ...tracing.control_flow import repeat, select
 from ...tracing.reading.poles import sides
 from ...tracing.sharding import vary, varying_axes
 from ..implicit.shifted import Vector
@@ -42,10 +41,9 @@ def followed(levels: Levels) -> Bool[np.ndarray, "levels d"]:
 
 def sides_at(levels: Levels, t: Float[Array, ""], table: Table) -> Sides:
     """The side of each pole in the followed unknowns."""
-    field, columns = levels.field, columns_of(table, levels.like)
-    inputs = vary(jax.tree.leaves((t, columns)), varying_axes((t, table)))
+    field = levels.field
     chosen = [False] * (len(field.constants) + 1) + list(levels.structure.solved_for)
-    return sides(field.jaxpr, [*field.constants, *inputs], chosen)
+    return sides(field.jaxpr, field.inputs(t, columns_of(table, levels.like)), chosen)
 
 
 def _differ(old: Sides, new: Sides) -> Bool[Array, ""]:
@@ -76,7 +74,7 @@ class Sizes(NamedTuple):
     start: Corrections
     now: Corrections
     tolerance: Corrections
-    """Infinite for those that are not followed."""
+    """Infinite for the unknowns that are not `followed`."""
 
     def share(self, share: float, move: Corrections) -> Corrections:
         """A share of each one's size. One that starts at zero has none, and borrows the largest move's."""
@@ -124,22 +122,18 @@ def has_folded(
     reach = jnp.where(followed(levels), abs(u) + abs(levels.unknowns(levels.corrected(table, u))), 0)
     rows, reaches = storage.apply(abs(square.matrix), ones), jnp.asarray((0, *REACHES), u.dtype)
 
-    def running(c: tuple[Array, Array, Array]) -> Bool[Array, ""]:
-        return ~c[1] & (c[0] < len(reaches))
-
     def compare(c: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         k = c[0]
-        matrix = levels.matrix_at(
-            *select(k == 0, before, (t, levels.corrected(table, u + reaches[k] * reach)))
-        )
+        point = select(k == 0, before, (t, levels.corrected(table, u + reaches[k] * reach)))
+        matrix = levels.matrix_at(*point)
         reverses, entry = _reversal(storage, square.matrix, matrix, ones)
         # Far up an exponential, rounding is all that is left of the smaller terms.
         reverses &= (storage.apply(abs(matrix), ones) * jnp.finfo(u.dtype).eps ** 0.5 <= rows).all()
         following = jnp.where((k > 0) | reverses, k + 1, len(reaches))
-        return select(running(c), (following, reverses & (k > 0), entry), c)
+        return following, reverses & (k > 0), entry
 
     start = vary((jnp.int32(0), jnp.array(False), jnp.int32(0)), varying_axes(u))
-    return while_any(running, compare, start)[1:]
+    return repeat(lambda c: ~c[1] & (c[0] < len(reaches)), compare, start)[1:]
 
 
 def has_strayed(

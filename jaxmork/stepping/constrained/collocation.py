@@ -87,7 +87,7 @@ class Polynomials(NamedTuple):
     y: Ranks
     slopes: Ranks
     changes: Ranks
-    """These two have a leading axis over the stages."""
+    """`slopes` and `changes` have a leading axis over the stages."""
 
     @classmethod
     def of(cls, nodes: Nodes, interval: Interval, y: Ranks, unknowns: Unknowns) -> "Polynomials":

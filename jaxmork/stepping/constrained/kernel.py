@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ...problem.structure import IndexAnalysis
 from ...tracing.arrays import stack
-from ...tracing.control_flow import select, while_any
+from ...tracing.control_flow import repeat, while_any
 from ...tracing.sharding import vary, varying_axes
 from ..implicit.shifted import Vector
 from ..implicit.storage import Storage
@@ -119,9 +119,6 @@ def choose_lag(
     shares = jnp.asarray(shares[shares < LONGEST], length.dtype)
     inertia = jnp.where(moves[storage.places(len(moves))[1]], mass, 0)
 
-    def running(carry: tuple[Array, Vector]) -> Bool[Array, ""]:
-        return carry[0] < len(shares)
-
     def attempt(carry: tuple[Array, Vector]) -> tuple[Array, Vector]:
         k = carry[0]
         lag = jnp.where(moves, shares[k] * _time_constants(storage, inertia, force, longest, k > 0), 0)
@@ -129,7 +126,7 @@ def choose_lag(
         singularity = find_singularity(storage, matrix, lag)
         converges, impulsive = _tested(storage, structure, Square(matrices, matrix, singularity.factors), lag)
         serves, hopeless = ~singularity.singular & ((k == 0) | converges), (k > 0) & impulsive
-        new = jnp.where(serves | hopeless, len(shares), k + 1), jnp.where(serves & ~hopeless, lag, 0)
-        return select(running(carry), new, carry)
+        return jnp.where(serves | hopeless, len(shares), k + 1), jnp.where(serves & ~hopeless, lag, 0)
 
-    return while_any(running, attempt, vary((jnp.int32(0), jnp.zeros_like(longest)), varying_axes(mass)))[1]
+    start = vary((jnp.int32(0), jnp.zeros_like(longest)), varying_axes(mass))
+    return repeat(lambda carry: carry[0] < len(shares), attempt, start)[1]

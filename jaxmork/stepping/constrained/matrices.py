@@ -65,7 +65,7 @@ def signs_like(x: Array) -> Array:
 class Singularity(NamedTuple):
     singular: Bool[Array, ""]
     entry: Int[Array, ""]
-    """If so, one that the system leaves open."""
+    """An entry that a singular system leaves open."""
     factors: Factors
 
 

@@ -12,8 +12,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ...linear.dense import finite_or_zero
 from ...linear.krylov import norm
-from ...tracing.arrays import stack
-from ...tracing.control_flow import select, while_any
+from ...tracing.arrays import stack, zeros_for
+from ...tracing.control_flow import repeat, select
 from ..implicit.shifted import Vector, magnitudes
 from ..implicit.storage import Sparse
 from .branches import Sizes, Trail, followed, sides_at
@@ -22,10 +22,11 @@ from .levels import Corrections, Levels, Table
 from .matrices import Square
 
 FROM_A_GUESS = 400
-"""From above an exponential, as in a diode, each iteration comes down by only one of its lengths."""
+"""Ours: from above an exponential, as in a diode, each iteration comes down by only one of its lengths."""
 ON_A_TRAIL = 2000
-"""Each kink on the way takes about ten iterations."""
+"""Ours: each kink on the way takes about ten iterations."""
 FROM_A_STEP = 20
+"""Ours: the result of a step is nearly consistent, so an iteration that takes longer has failed."""
 
 
 class Projection(NamedTuple):
@@ -37,13 +38,13 @@ class Projection(NamedTuple):
     square: Square
     converged: Bool[Array, ""]
     entry: Int[Array, ""]
-    """If not, the equation that was furthest from it."""
+    """The equation that was furthest from holding, if the iteration did not converge."""
 
 
 class _Iterate(NamedTuple):
     u: Corrections
     level: Int[Array, ""]
-    """The one being solved, or -1 when all are."""
+    """The level being solved, or -1 when all are solved."""
     step: Corrections
     """The last change."""
     weight: Vector
@@ -66,9 +67,8 @@ class _Newton(NamedTuple):
     rtol: Float[Array, ""]
 
     def active(self, level: Int[Array, ""]) -> Bool[Array, "levels 1"]:
-        return (jnp.arange(self.levels.number, dtype=jnp.int32) == level)[:, None] | (
-            self.levels.lag is not None
-        )
+        together = self.levels.lag is not None
+        return (jnp.arange(self.levels.number, dtype=jnp.int32) == level)[:, None] | together
 
     def residual(self, u: Corrections, square: Square, level: Int[Array, ""]) -> Corrections:
         """Zero for the other levels, and for the equations that hold as well as rounding lets them."""
@@ -87,9 +87,8 @@ class _Newton(NamedTuple):
     def correction(self, square: Square, residual: Corrections, level: Int[Array, ""]) -> Corrections:
         if self.levels.lag is not None:
             return -self.levels.solve(square, residual)
-        return jnp.where(
-            self.active(level), -self.levels.storage.solve(square.factors, residual[level])[None], 0
-        )
+        step = -self.levels.storage.solve(square.factors, residual[level])
+        return jnp.where(self.active(level), step[None], 0)
 
     def sizes(self, u: Corrections) -> Sizes:
         start, lag = self.levels.unknowns(self.table), self.levels.lag
@@ -171,20 +170,17 @@ def project(
 
     def body(carry: tuple[_Iterate, Any]) -> tuple[_Iterate, Any]:
         if kept is not None:
-            return select(running(carry), (newton.plain(carry[0], kept)[0], None), carry)
+            return newton.plain(carry[0], kept)[0], None
         new, trail = newton.damped(*carry, guarded)
         if may_leap is not None:
             again = may_leap & new.careful & (new.level >= 0) & (new.left <= 0)
             new = select(again, start._replace(left=none + FROM_A_GUESS, careful=jnp.array(False)), new)
-        return select(running(carry), (new, trail), carry)
+        return new, trail
 
     def blank() -> Trail:
         return Trail(levels.square_at(t, table), sides_at(levels, t, table) if guarded else [], zeros)
 
-    shapes = jax.eval_shape(blank) if from_guess else None
-    end, trail = while_any(
-        running, body, (start, jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes))
-    )
+    end, trail = repeat(running, body, (start, zeros_for(jax.eval_shape(blank)) if from_guess else None))
     return Projection(t, table, end.u, kept or trail.square, end.level < 0, end.entry)
 
 
@@ -198,9 +194,9 @@ def _until_solved(change: Callable[[Array], Array], zero: Corrections, least: in
 
     def sweep(c: tuple[Corrections, Array, Array, Array]) -> tuple[Corrections, Array, Array, Array]:
         step = change(c[0])
-        return select(running(c), (c[0] + step, abs(step).max(), c[1], c[3] + 1), c)
+        return c[0] + step, abs(step).max(), c[1], c[3] + 1
 
-    x, size, *_ = while_any(running, sweep, (zero, zero[0, 0], zero[0, 0], jnp.int32(0)))
+    x, size, *_ = repeat(running, sweep, (zero, zero[0, 0], zero[0, 0], jnp.int32(0)))
     return jnp.where(size <= eps ** (1 / 3) * abs(x).max(), x, jnp.nan)
 
 

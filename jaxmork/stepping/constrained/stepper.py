@@ -64,7 +64,7 @@ def _reading_tops(systems: Shifted, y: Ranks) -> Bool[Array, " d"]:
 
 
 class ConstrainedStepper(RadauStepper):
-    """Its field is a residual on extended ranks. It begins with a consistent initialisation."""
+    """Radau IIA for a residual on extended ranks. Each start is a consistent initialisation."""
 
     initialiser: Initialiser
     nodes: Nodes = eqx.field(static=True)

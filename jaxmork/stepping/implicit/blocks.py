@@ -100,7 +100,7 @@ class LastStep(NamedTuple):
 
 
 class BlockStepper(RungeKutta):
-    """Its hints are the `LastStep`."""
+    """Solves the implicit stages of any tableau block by block. The hints are the `LastStep`."""
 
     solvers: tuple[StageSolver, ...]
     """Each takes over where the one before it fails."""

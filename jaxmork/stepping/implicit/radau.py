@@ -18,6 +18,7 @@ from ...linear.dense import TINY_SYSTEM
 from ...problem.field import TracedFunction
 from ...state.layout import Ranks
 from ...tableau.digraph import Block
+from ...tracing.arrays import zeros_for
 from ...tracing.control_flow import if_any, select
 from ..formula import StageFormula
 from ..protocol import Attempt, Capabilities, Context, History, Interval, Start
@@ -118,9 +119,7 @@ class RadauStepper(RungeKutta):
         if not self._keeps_matrices(y):
             return None
         shapes = jax.eval_shape(lambda: self._build(field, t, y, t))
-        return _Cache(
-            jnp.int32(-1), jnp.zeros_like(t), *jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
-        )
+        return _Cache(jnp.int32(-1), jnp.zeros_like(t), *zeros_for(shapes))
 
     def _new_systems(self, field: TracedFunction, t: Array, y: Ranks, h: Array) -> Shifted:
         if self.solver.linear_solver is not None:

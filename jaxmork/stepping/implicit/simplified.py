@@ -63,7 +63,7 @@ class ErrorMap(NamedTuple):
 
     start: Array
     apply: Callable[[Array, Bool[Array, ""]], Array]
-    """Its second argument says whether this is the first round."""
+    """Maps an error, and a flag for whether this is the first round, to the next error."""
     enough: Any
     """How far the error must shrink. From 1 on, no round is needed."""
 
@@ -148,7 +148,7 @@ def _is_trustworthy(errors: ErrorMap, asked: Bool[Array, ""]) -> Bool[Array, ""]
 
 class _Corrections(NamedTuple):
     residual: Unknowns
-    """The last that was corrected for."""
+    """The last residual that was corrected for."""
     weight: Vector
     """Turns a change of the unknowns into one of the state, in units of the tolerance."""
     norm: Float[Array, ""]

@@ -52,9 +52,9 @@ class Lanes(NamedTuple):
 
     width: int
     buffers: frozenset[Shape]
-    """These keep the batch axis first. XLA would transpose them whole for every scatter."""
+    """The shapes that keep the batch axis first. XLA would transpose them whole for every scatter."""
     largest: int = LARGEST
-    """So do arrays of more entries than this, which fill the lanes by themselves."""
+    """Arrays of more entries than this keep the batch axis first too, as they fill the lanes anyway."""
 
     def axis(self, shape: Shape) -> int:
         """Where the batch axis goes among the axes of a member's array."""

@@ -26,7 +26,7 @@ FEW = 16
 class Value(NamedTuple):
     array: Any
     mapped: bool
-    """If not, all members share the array, and it has no batch axis."""
+    """Whether the array has a batch axis. Otherwise all members share it."""
 
 
 def _full(x: Value, shape: tuple[int, ...], width: int) -> Array:

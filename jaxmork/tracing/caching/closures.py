@@ -59,11 +59,11 @@ def _on_device(array: np.ndarray) -> Array:
 @dataclass(frozen=True)
 class _Code:
     jaxpr: Any
-    """Its inputs are the constants, then the leaves of the arguments."""
+    """A jaxpr whose inputs are the constants, then the leaves of the arguments."""
     known: tuple[np.ndarray | None, ...]
     """The constants that are compiled in."""
     nonzeros: tuple[np.ndarray | None, ...]
-    """For each of the others, where it is not zero, if that was asked for and is worth knowing."""
+    """For each other constant, where it is not zero, if that was asked for and is worth knowing."""
     outputs: Any
     zeros: Zeros
     fingerprint: Fingerprint
@@ -85,7 +85,7 @@ class _Code:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Closure:
-    """Its leaves are the arrays that the function closed over.
+    """A traced function, as a tree whose leaves are the arrays that it closed over.
 
     If the function has custom rules, it equals no other until `reuse.py` has compared them.
     """

@@ -41,7 +41,7 @@ class Fingerprint(NamedTuple):
     key: Hashable
     """All but the `numbers` and the rules."""
     numbers: tuple[np.ndarray, ...]
-    """Those of the constants; then of each equation's operands and bodies; then of the outputs."""
+    """The numbers in the constants; then in each equation's operands and bodies; then in the outputs."""
     has_rules: bool
 
     @property
@@ -176,7 +176,7 @@ class _Reader:
 
 
 def fingerprint(closed: Any) -> Fingerprint:
-    """Of an open or a closed jaxpr: its structure, literals, parameters, and each equation's settings."""
+    """The structure, literals and parameters of an open or closed jaxpr, and each equation's settings."""
     jaxpr, reader = getattr(closed, "jaxpr", closed), _Reader()
     inputs = [*jaxpr.constvars, *jaxpr.invars]
     names: dict[Any, Hashable] = {variable: i for i, variable in enumerate(inputs)}

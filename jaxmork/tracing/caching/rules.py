@@ -47,7 +47,7 @@ class _Trace:
 
     @cached_property
     def equations(self) -> list[Any]:
-        """Those with rules, in the order that `rewritten` meets them."""
+        """The equations with rules, in the order that `rewritten` meets them."""
         found: list[Any] = []
         rewritten(self.jaxpr, lambda e: found.append(e) or e, RULE_PARAMETERS)  # type: ignore[func-returns-value]
         return found

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, PyTree
 
 from ..arrays import along, every
-from .programs import Differentiation, Run, run_differentiably
+from .programs import Differentiation, Program, Run, run_differentiably
 
 
 def clean_if_unused(cotangent: PyTree, pulled: PyTree) -> PyTree:
@@ -18,13 +18,8 @@ def clean_if_unused(cotangent: PyTree, pulled: PyTree) -> PyTree:
     return jax.tree.map(lambda part: jnp.where(unused & jnp.isnan(part), 0, part), pulled)
 
 
-class _Unreviewed:
-    def review(self, found: PyTree, notes: None, given: PyTree, forwards: bool) -> PyTree:
-        return found
-
-
 @dataclass(frozen=True)
-class _Guarded(_Unreviewed):
+class _Guarded(Program):
     function: Callable[..., PyTree]
     axis_names: frozenset[Hashable]
 
@@ -48,7 +43,7 @@ def guarded(function: Callable[..., PyTree], *inputs: PyTree, axis_names: frozen
 
 
 @dataclass(frozen=True)
-class _Scaled(_Unreviewed):
+class _Scaled(Program):
     """A value times a factor that is 1 or NaN. A cotangent of exactly zero stays zero."""
 
     only_derivatives: bool

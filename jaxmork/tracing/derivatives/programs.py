@@ -11,11 +11,12 @@ with one argument left open. If that is `c`, it is `k` forward derivatives of `P
 Differentiating it adds a direction `u`, and transposing it changes which argument is open.
 """
 
+import abc
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import compress
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import jax
 from jax.custom_derivatives import SymbolicZero
@@ -57,19 +58,21 @@ class Run(NamedTuple):
     tape: PyTree = None
 
 
-class Program(Protocol):
+class Program(abc.ABC):
     """A function of a tree of arrays `x`."""
 
-    @property
-    def axis_names(self) -> frozenset[Hashable]:
-        """The mapped axes that it refers to by name."""
+    axis_names: frozenset[Hashable]
+    """The mapped axes that the program refers to by name."""
 
+    @abc.abstractmethod
     def run(self, x: PyTree, taking: Differentiation | None) -> Run:
         """Compute the outputs; and the notes and the tape if a derivative is being taken."""
 
+    @abc.abstractmethod
     def push(self, x: PyTree, notes: PyTree, taking: Differentiation) -> PyTree:
         """Compute `y` again, to be differentiated forwards."""
 
+    @abc.abstractmethod
     def pull(
         self,
         x: PyTree,
@@ -86,6 +89,7 @@ class Program(Protocol):
 
         It is a tree like `y` if it was taken `forwards`, and else a list. Nothing differentiates it again.
         """
+        return found
 
 
 class _Point(NamedTuple):
@@ -113,7 +117,7 @@ class _Form:
     masks: tuple[Mask, ...]
     """The leaves of `x` that each given direction moves."""
     wanted: Mask | None
-    """Those that the open direction covers. `None` if `c` is open."""
+    """The leaves of `x` that the open direction covers. `None` if `c` is open."""
     avals: tuple[Any, ...]
     """The types of the results."""
     batches: tuple[tuple[Hashable, PyTree], ...] = ()

@@ -6,7 +6,7 @@ Importing this file imports SciPy.
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from contextvars import ContextVar
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cache, reduce
 from math import prod
 from operator import add
@@ -17,7 +17,7 @@ import numpy as np
 from scipy.sparse import csr_array, eye_array, kron, vstack
 
 from ..tracers import is_traced
-from .incidence import MOST_ENTRIES, RULES, DenseError, Link, evaluate, matrix, numbered
+from .incidence import MOST_ENTRIES, RULES, DenseError, Link, Value, evaluate, matrix, numbered
 from .interpreter import interpret, interpret_call, run_equation
 from .jaxprs import is_inexact, scan_operands, while_operands
 from .primitives import CALLS, CUSTOM_DERIVATIVES, GENERIC_ZEROS, IDENTITIES
@@ -27,37 +27,6 @@ ROUNDS = 16
 
 _in_rule = ContextVar("in_rule", default=False)
 """A custom rule may apply its own function to a tangent. That call is evaluated, not differentiated."""
-
-
-def _nothing() -> None:
-    return None
-
-
-@dataclass(frozen=True)
-class Value:
-    """What is known of an array before it is computed. Most samples are never asked for, so they are lazy."""
-
-    shape: tuple[int, ...]
-    depends: csr_array | None = None
-    """For each entry, the inputs that it may depend on."""
-    sample: Callable[[], np.ndarray | None] = _nothing
-    """Its value if `exact`. Otherwise only the zeros are true."""
-    exact: bool = False
-
-    @classmethod
-    def constant(cls, value: Any, exact: bool = True) -> "Value":
-        return cls(np.shape(value), None, lambda: np.asarray(value), exact)
-
-    @property
-    def varies(self) -> bool:
-        return self.depends is not None
-
-    def known(self) -> np.ndarray | None:
-        return self.sample() if self.exact else None
-
-    def support(self) -> np.ndarray:
-        sample = self.sample()
-        return np.broadcast_to(True if sample is None else sample != 0, self.shape)
 
 
 def _times(link: csr_array, depends: csr_array) -> csr_array:
@@ -178,7 +147,7 @@ def _scan(equation: Any, operands: Sequence[Value]) -> list[Value] | None:
 
 
 def _linear_solve(equation: Any, operands: Sequence[Value]) -> list[Value]:
-    """Its derivative solves for the change of the right-hand side less that of the product."""
+    """The derivative of a linear solve solves for the change of the right-hand side less that of the product."""
     lengths, jaxprs = equation.params["const_lengths"], equation.params["jaxprs"]
     first, given = lengths.matvec + lengths.vecmat, operands[sum(lengths) :]
     products = _call(jaxprs.matvec, [*operands[: lengths.matvec], *(Value(x.shape) for x in given)])

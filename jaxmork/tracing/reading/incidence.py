@@ -5,8 +5,9 @@ rules run JAX operations, so they must be called outside any trace. Importing th
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from math import prod
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,19 +28,37 @@ class DenseError(Exception):
     """The dependence is too full to be worth following."""
 
 
-class Operand(Protocol):
-    @property
-    def shape(self) -> tuple[int, ...]: ...
+def _nothing() -> None:
+    return None
+
+
+@dataclass(frozen=True)
+class Value:
+    """What is known of an array before it is computed. Most samples are never asked for, so they are lazy."""
+
+    shape: tuple[int, ...]
+    depends: csr_array | None = None
+    """For each entry, the inputs that it may depend on."""
+    sample: Callable[[], np.ndarray | None] = _nothing
+    """The array's value if `exact`. Otherwise only the zeros of the sample are true."""
+    exact: bool = False
+
+    @classmethod
+    def constant(cls, value: Any, exact: bool = True) -> "Value":
+        return cls(np.shape(value), None, lambda: np.asarray(value), exact)
 
     @property
     def varies(self) -> bool:
-        """Whether it depends on the inputs."""
+        return self.depends is not None
 
     def known(self) -> np.ndarray | None:
-        """Its value, if that is the same in every call."""
+        """The value, if that is the same in every call."""
+        return self.sample() if self.exact else None
 
     def support(self) -> np.ndarray:
-        """Where it may be other than zero."""
+        """Where the array may be other than zero."""
+        sample = self.sample()
+        return np.broadcast_to(True if sample is None else sample != 0, self.shape)
 
 
 class Link(NamedTuple):
@@ -79,7 +98,7 @@ def _picks(index: int, source: np.ndarray, size: int) -> Link:
 
 
 def _entrywise(
-    equation: Any, operands: Sequence[Operand], live: Callable[[int], Any] = lambda _: True
+    equation: Any, operands: Sequence[Value], live: Callable[[int], Any] = lambda _: True
 ) -> Links:
     def link(i: int, shape: tuple[int, ...]) -> Link:
         own, mask = operands[i].shape, live(i)
@@ -90,16 +109,16 @@ def _entrywise(
     return [[link(i, equation.outvars[0].aval.shape) for i, x in enumerate(operands) if x.varies]]
 
 
-def _product(equation: Any, operands: Sequence[Operand]) -> Links:
+def _product(equation: Any, operands: Sequence[Value]) -> Links:
     return _entrywise(equation, operands, lambda i: operands[1 - i].support())
 
 
-def _selection(equation: Any, operands: Sequence[Operand]) -> Links:
+def _selection(equation: Any, operands: Sequence[Value]) -> Links:
     which = operands[0].known()
     return _entrywise(equation, operands, lambda i: True if which is None else which == i - 1)
 
 
-def _move(equation: Any, operands: Sequence[Operand]) -> Links:
+def _move(equation: Any, operands: Sequence[Value]) -> Links:
     """Number the entries of all operands, and see where the numbers go."""
     if applies_function(equation):
         return [[Link(0, ())]]
@@ -114,7 +133,7 @@ def _move(equation: Any, operands: Sequence[Operand]) -> Links:
     ]
 
 
-def _scatter(equation: Any, operands: Sequence[Operand]) -> Links:
+def _scatter(equation: Any, operands: Sequence[Value]) -> Links:
     """Updates that are combined. The transpose of adding them reads off where each goes."""
     (target, index, updates), p = operands, equation.params
     if (places := index.known()) is None:
@@ -136,7 +155,7 @@ def _merging(shape: Sequence[int], axes: Sequence[int]) -> csr_array:
     return matrix(numbered(kept), numbered(shape), (prod(kept), prod(shape)))
 
 
-def _gather(equation: Any, operands: Sequence[Operand]) -> Links:
+def _gather(equation: Any, operands: Sequence[Value]) -> Links:
     """An unknown index may pick any entry along the axes that it indexes."""
     (source, index), axes = operands, equation.params["dimension_numbers"].start_index_map
     if index.known() is not None:
@@ -147,11 +166,11 @@ def _gather(equation: Any, operands: Sequence[Operand]) -> Links:
     return [[Link(0, (merging, *_picks(0, picked, merging.shape[0]).matrices))]]
 
 
-def _reduction(equation: Any, operands: Sequence[Operand]) -> Links:
+def _reduction(equation: Any, operands: Sequence[Value]) -> Links:
     return [[Link(0, (_merging(operands[0].shape, equation.params["axes"]),))]]
 
 
-def _mixing(equation: Any, operands: Sequence[Operand], axes: Callable[[int], Sequence[int]]) -> Links:
+def _mixing(equation: Any, operands: Sequence[Value], axes: Callable[[int], Sequence[int]]) -> Links:
     """Entries mix along the `axes` of an array with so many of them, and nowhere else."""
 
     def merging(shape: tuple[int, ...]) -> csr_array:
@@ -164,17 +183,17 @@ def _mixing(equation: Any, operands: Sequence[Operand], axes: Callable[[int], Se
     return [[Link(i, (m, spread)) for i, m in varying] for spread in results]
 
 
-def _along_axis(equation: Any, operands: Sequence[Operand]) -> Links:
+def _along_axis(equation: Any, operands: Sequence[Value]) -> Links:
     return _mixing(
         equation, operands, lambda _: [equation.params.get("axis", equation.params.get("dimension"))]
     )
 
 
-def _fourier(equation: Any, operands: Sequence[Operand]) -> Links:
+def _fourier(equation: Any, operands: Sequence[Value]) -> Links:
     return _mixing(equation, operands, lambda ndim: range(ndim - len(equation.params["fft_lengths"]), ndim))
 
 
-def _matrix_function(equation: Any, operands: Sequence[Operand]) -> Links:
+def _matrix_function(equation: Any, operands: Sequence[Value]) -> Links:
     """Each matrix of a batch is on its own."""
     return _mixing(equation, operands, lambda ndim: range(len(operands[0].shape) - 2, ndim))
 
@@ -186,7 +205,7 @@ def _as_matrices(x: np.ndarray, contracted: Sequence[int], batch: Sequence[int])
     return x.transpose(*batch, *free, *contracted).reshape(sizes)
 
 
-def _dot(equation: Any, operands: Sequence[Operand]) -> Links:
+def _dot(equation: Any, operands: Sequence[Value]) -> Links:
     contracted, batch = equation.params["dimension_numbers"]
     size, links = equation.outvars[0].aval.size, []
     for i in (i for i, x in enumerate(operands) if x.varies):
@@ -209,7 +228,7 @@ def _dot(equation: Any, operands: Sequence[Operand]) -> Links:
     return [links]
 
 
-def _sparse_dot(equation: Any, operands: Sequence[Operand]) -> Links:
+def _sparse_dot(equation: Any, operands: Sequence[Value]) -> Links:
     """A constant `BCOO` or `BCSR` matrix times an array, along its first axis."""
     (data, *structure, dense), shape = operands, equation.params["lhs_spinfo"].shape
     (contracted, along), (batch, _) = equation.params["dimension_numbers"]
@@ -235,7 +254,7 @@ def _sparse_dot(equation: Any, operands: Sequence[Operand]) -> Links:
     return [[Link(len(operands) - 1, (*_picks(0, own, own.size).matrices, product)), Link(0, (weights,))]]
 
 
-def _convolution(equation: Any, operands: Sequence[Operand]) -> Links:
+def _convolution(equation: Any, operands: Sequence[Value]) -> Links:
     """A kernel with a single 1 for each output feature moves the numbers of the entries."""
     (image, kernel), p = operands, equation.params
     support, features = kernel.support(), p["dimension_numbers"].rhs_spec[0]
@@ -252,7 +271,7 @@ def _convolution(equation: Any, operands: Sequence[Operand]) -> Links:
     return [[Link(0, (matrix(result, sources, (result.size, numbers.size)),))]]
 
 
-def _window(equation: Any, operands: Sequence[Operand]) -> Links:
+def _window(equation: Any, operands: Sequence[Value]) -> Links:
     p, result = equation.params, numbered(equation.outvars[0].aval.shape)
     if set(p["base_dilation"]) | set(p["window_dilation"]) != {1} or np.min(p["padding"]) < 0:
         return None
@@ -263,7 +282,7 @@ def _window(equation: Any, operands: Sequence[Operand]) -> Links:
     return [[Link(0, (matrix(rows, windows, (result.size, prod(operands[0].shape))),))]]
 
 
-Rule = Callable[[Any, Sequence[Operand]], Links]
+Rule = Callable[[Any, Sequence[Value]], Links]
 
 _FAMILIES: list[tuple[Any, Rule]] = [
     (ELEMENTWISE, _entrywise),

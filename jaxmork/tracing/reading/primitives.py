@@ -22,17 +22,17 @@ IDENTITIES = _names("copy device_put name optimization_barrier pvary reshard sha
 REARRANGEMENTS = _names(
     "broadcast_in_dim concatenate convert_element_type pvary reshape slice split squeeze stack unstack"
 )
-"""These compile to no code of their own."""
+"""Operations that compile to no code of their own."""
 INDEXING = _names("dynamic_slice dynamic_update_slice gather scatter scatter-add")
 PLACING = REARRANGEMENTS | INDEXING | _names("pad rev select_n transpose")
-"""These copy or add up entries, at places that their integer and boolean operands choose."""
+"""Operations that copy or add up entries, at places that their integer and boolean operands choose."""
 MOVES = (PLACING | {"tile"}) - _names("convert_element_type pvary scatter-add select_n")
-"""These only move entries about."""
+"""Operations that only move entries about."""
 PRODUCTS = _names("conv_general_dilated dot_general")
 SPARSE_PRODUCTS = _names("bcoo_dot_general bcsr_dot_general")
 EXTREMES = _names("max min reduce_max reduce_min")
 PICKS = COMPARISONS | _names("argmax argmin floor sign sort top_k")
-"""A function without these treats all entries alike, whichever is the largest."""
+"""A function with none of these operations treats all entries alike, whichever is the largest."""
 
 # What they are as functions.
 
@@ -41,23 +41,23 @@ LINEAR = MOVES | PLACING | (IDENTITIES - {"device_put", "name"}) | _names(
 )  # fmt: skip
 BILINEAR = PRODUCTS | SPARSE_PRODUCTS | {"mul"}
 KEEP_INFINITIES = REARRANGEMENTS | _names("add mul neg reduce_sum rev square sub tile transpose")
-"""These give nothing finite from an entry that is not."""
+"""Operations whose result is not finite if an operand is not."""
 FINITE_SLOPES = KEEP_INFINITIES | PLACING | PRODUCTS | COMPARISONS | LOGIC | _names(
     "abs atan clamp copy cos cumsum erf exp expm1 floor iota logistic max min sign sin stop_gradient tanh"
 )  # fmt: skip
-"""These have finite derivatives wherever their operands are finite."""
+"""Operations that have finite derivatives wherever their operands are finite."""
 KINKS = EXTREMES | _names("abs clamp cond select_n sign sort")
-"""The derivatives of these can jump."""
+"""Operations whose derivatives can jump."""
 MAKE_NAN = _names("acos acosh asin atanh div log log1p mul pow rsqrt sqrt")
-"""These are elementwise, and can make a NaN, or pass one on to the derivative in another operand."""
+"""Elementwise operations that can make a NaN, or pass one on to the derivative in another operand."""
 EXACT = REARRANGEMENTS | LOGIC | _names("add ge gt jit le lt neg sub")
-"""These give the same result however XLA fuses them."""
+"""Operations that give the same result however XLA fuses them."""
 SCALINGS = _names("broadcast_in_dim mul neg reshape")
-"""These give zero wherever an operand is zero."""
+"""Operations that give zero wherever an operand is zero."""
 KEEP_ZEROS = REARRANGEMENTS | SCALINGS | {"div"}
-"""Where these give zero depends only on where their operands are zero."""
+"""Operations whose zeros depend only on where their operands are zero."""
 GENERIC_ZEROS = MOVES | SCALINGS | _names("add convert_element_type div dot_general scatter-add sub")
-"""Where these give zero from random nonzero numbers, they give zero from any."""
+"""Operations that give zero from any operands wherever they do from random nonzero ones."""
 
 # What they run.
 
@@ -70,12 +70,12 @@ RULE_PARAMETERS = {
 }
 """The parameters that hold Python rules, which JAX traces only when it needs them."""
 HIGH_LEVEL = "call_hi_primitive"
-"""This may stand for anything. `high_level.py` replaces the forms of it that are known."""
+"""A primitive that may stand for anything. `high_level.py` replaces the forms of it that are known."""
 FOREIGN = _names("ffi_call io_callback pure_callback")
-"""These call code that JAX does not see. Their derivatives, if any, may refuse `vmap`."""
+"""Operations that call code that JAX does not see. Their derivatives, if any, may refuse `vmap`."""
 NO_TANGENTS = FOREIGN | {"custom_vjp_call", HIGH_LEVEL}
-"""`jax.jvp` may refuse these."""
+"""Operations that `jax.jvp` may refuse."""
 OPAQUE = NO_TANGENTS | {"custom_jvp_call", "while"}
-"""These may have no derivative in one of the modes."""
+"""Operations that may have no derivative in one of the modes."""
 LIBRARY_CALLS = PRODUCTS | _names("cholesky ffi_call fft lu pure_callback triangular_solve")
-"""These want a whole batch at once, with its axis first."""
+"""Operations that want a whole batch at once, with its axis first."""

@@ -23,12 +23,14 @@ class _Reads(IntEnum):
 
 
 class Switch(NamedTuple):
+    """An operation whose result jumps where a smooth margin passes zero."""
+
     margin: Callable[..., Array]
-    """Of the operands."""
+    """The margin, from the operands."""
     level: Callable[..., Array] = lambda result, *_: result
-    """Of the result and the operands."""
+    """The number that stays the same between two jumps, from the result and the operands."""
     result: Callable[..., Array] = lambda level, *_: level
-    """Of a level and the operands."""
+    """The result, from a level and the operands."""
 
 
 def _from_whole(x: Array) -> Array:

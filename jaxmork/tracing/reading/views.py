@@ -61,14 +61,14 @@ def pick(sources: Sequence[Array], labels: Labels) -> Array:
 
 
 class View(NamedTuple):
-    """An array. Its parts are functions, since most are never asked for."""
+    """An array, and where its entries come from. The fields are functions, since most are never asked for."""
 
     value: Callable[[], Any]
     labels: Callable[[], Labels]
     sources: frozenset[int]
     """The computed arrays that it may draw on."""
     known: Callable[[], Any] = lambda: None
-    """Its value, if it is an index or a mask that is the same in every call."""
+    """The array's value, if it is an index or a mask that is the same in every call."""
 
 
 def _is_index(atom: Any) -> bool:

@@ -67,6 +67,13 @@ def test_the_loop_sees_a_stepper_only_through_its_protocol():
     assert "protocol" in modules and not modules & {"coefficients", "formula", "stages", "runge_kutta"}
 
 
+def test_the_loop_knows_no_feature_that_plugs_into_it():
+    imported = {name for path in sources("integration/loop") for name in imports(path)}
+    rooms = {name.split(".")[2] for name in imported if name.startswith("jaxmork.integration.")}
+    assert "control" in rooms and not rooms & {"call", "derivatives", "events", "restarts"}
+    assert not any(name.startswith("jaxmork.stepping.constrained") for name in imported)
+
+
 @pytest.mark.parametrize(
     "module", [jm, jm.methods, jm.analysis, jm.design, jm.plot], ids=lambda m: m.__name__
 )

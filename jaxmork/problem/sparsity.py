@@ -13,8 +13,8 @@ from scipy.sparse import csr_array, eye_array
 
 from ..state.layout import Layout, Ranks
 from ..state.vectors import ravel
-from ..tracing.reading.dependence import Value, dependence
-from ..tracing.reading.incidence import matrix
+from ..tracing.reading.dependence import dependence
+from ..tracing.reading.incidence import Value, matrix
 from ..tracing.tracers import is_traced
 from .field import TracedFunction
 

@@ -7,7 +7,8 @@ from jax.experimental import sparse as jsparse
 from scipy import sparse
 
 from jaxmork.problem.sparsity import colour
-from jaxmork.tracing.reading.dependence import Value, dependence
+from jaxmork.tracing.reading.dependence import dependence
+from jaxmork.tracing.reading.incidence import Value
 
 N = 12
 RNG = np.random.default_rng(0)

@@ -186,8 +186,8 @@ class FixedController(eqx.Module):
         if place is not None:
             status = jnp.where(tstops.is_last(place.tstop), status, int(Status.MAX_STEPS))
             position = place.moment.high
-        diverged = False if diverged is None else diverged
-        cause = jnp.where(diverged, int(Status.STAGES_DIVERGED), int(Status.NON_FINITE))
+        in_stages = False if diverged is None else diverged
+        cause = jnp.where(in_stages, int(Status.STAGES_DIVERGED), int(Status.NON_FINITE))
         broken, size = good < attempts, self.grid.size if isinstance(self.grid, SizedSteps) else extent.size
         status = jnp.where(broken, cause, status).astype(jnp.int32)
         return Ending(status, position, good + broken.astype(jnp.int32), size)

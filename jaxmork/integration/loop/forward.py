@@ -91,10 +91,9 @@ def _while_packed(body: Callable[[Loop], Loop], start: Loop) -> Loop:
 
     def split(loop: Loop) -> tuple[Loop, Control]:
         """The loop with only the arrays of its control, and the control without them."""
-        arrays: Any = {
-            name: getattr(loop.carry.control, name) for name in ("hints", "accepted_hints", "tangents")
-        }
-        scalars = loop.carry.control._replace(**dict.fromkeys(arrays))
+        control: Any = loop.carry.control
+        arrays: Any = {name: getattr(control, name) for name in ("hints", "accepted_hints", "tangents")}
+        scalars = control._replace(**dict.fromkeys(arrays))
         return loop._replace(carry=loop.carry._replace(control=arrays)), scalars
 
     def pack(loop: Loop) -> tuple[Loop, list[Array]]:

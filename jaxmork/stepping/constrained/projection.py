@@ -180,7 +180,8 @@ def project(
     def blank() -> Trail:
         return Trail(levels.square_at(t, table), sides_at(levels, t, table) if guarded else [], zeros)
 
-    end, trail = repeat(running, body, (start, zeros_for(jax.eval_shape(blank)) if from_guess else None))
+    trail: Any = zeros_for(jax.eval_shape(blank)) if from_guess else None
+    end, trail = repeat(running, body, (start, trail))
     return Projection(t, table, end.u, kept or trail.square, end.level < 0, end.entry)
 
 

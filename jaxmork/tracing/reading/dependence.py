@@ -147,7 +147,7 @@ def _scan(equation: Any, operands: Sequence[Value]) -> list[Value] | None:
 
 
 def _linear_solve(equation: Any, operands: Sequence[Value]) -> list[Value]:
-    """The derivative of a linear solve solves for the change of the right-hand side less that of the product."""
+    """A linear solve's derivative solves for the change of the right-hand side less that of the product."""
     lengths, jaxprs = equation.params["const_lengths"], equation.params["jaxprs"]
     first, given = lengths.matvec + lengths.vecmat, operands[sum(lengths) :]
     products = _call(jaxprs.matvec, [*operands[: lengths.matvec], *(Value(x.shape) for x in given)])

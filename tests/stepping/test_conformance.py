@@ -55,11 +55,11 @@ def test_each_case_runs_the_stepper_that_it_names(name, monkeypatch):
 @every_stepper
 def test_the_error_falls_with_the_order(name):
     def error(size):
-        sol = CASES[name].solve(lambda t, y, _: jnp.cos(t) * y, (0, 4), 1.0, step_size=size)
-        return abs(sol.y - np.exp(np.sin(4)))
+        sol = CASES[name].solve(lambda t, y, _: 2 * t * y, (0, 2), 1.0, step_size=size)
+        return abs(sol.y - np.exp(4))
 
-    coarse, fine = jax.vmap(error)(np.array([1 / 16, 1 / 32]))
-    assert abs(np.log2(coarse / fine) - CASES[name].order) < 0.4
+    coarse, fine = jax.vmap(error)(np.array([1 / 64, 1 / 128]))
+    assert abs(np.log2(coarse / fine) - CASES[name].order) < 0.2
 
 
 def forced(t, y, args):

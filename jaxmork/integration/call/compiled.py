@@ -56,18 +56,17 @@ def _saving(
     size = stored = sum(x.size for x in jax.tree.leaves(y))
     if save is not None:
         function = trace(lambda t, y: as_reals(save(t, layout.to_state(y)), layout.real), span.t0, y)
-        stored = (
-            size if settings.dense else max(sum(x.size for x in jax.tree.leaves(request.types.value[2])), 1)
-        )
+        saved = sum(x.size for x in jax.tree.leaves(request.types.value[2]))
+        stored = size if settings.dense else max(saved, 1)
     if count is None:
         capacity = settings.capacity or max(min(4096, 2**23 // stored), 64)
     else:
         capacity = count + sum(event.slots for event in events.conditions if event.reset is not None)
     # Interpolating several times at once pays only where steps are likely to hold several.
     chunk = 8 if size <= 64 and ts is not None and len(ts) > 32 else 1
-    positions = (
-        None if ts is None else jnp.concatenate([span.inside(ts), jnp.full(chunk, jnp.inf, layout.real)])
-    )
+    positions = None
+    if ts is not None:
+        positions = jnp.concatenate([span.inside(ts), jnp.full(chunk, jnp.inf, layout.real)])
     return Saving(positions, function, settings.saves_steps, settings.dense, capacity, chunk)
 
 
@@ -113,14 +112,11 @@ def _first_carry(integrator: Integrator, start: Start, first_step: Array | None)
         size = controller.propose(loop.tstops.window(controller.tstop(progress)), progress, None).size
         events = loop.events.init(loop.span, y, loop.velocity(y, f0), size)
     # A polynomial evaluates f at points that its step does not. Stored ones are checked after the loop.
-    halts = (
-        searches or loop.restarts.changes_state or (loop.interpolates and loop.saving.function is not None)
-    )
+    checks = loop.interpolates and loop.saving.function is not None
+    halt = zero if searches or loop.restarts.changes_state or checks else None
     live = None if controller.scan_length else controller.max_steps > 0
     cursor = None if loop.saving.positions is None else zero
-    control = Control(
-        zero, live, progress, zero, cursor, zero if halts else None, hints, events, events and hints
-    )
+    control = Control(zero, live, progress, zero, cursor, halt, hints, events, events and hints)
     compensation = jax.tree.map(jnp.zeros_like, y) if controller.compensates else None
     state = State(start.y, history, compensation, loop.span.start if searches else None)
     return Carry(state, control), (history is not None or guesses or searches) + guesses
@@ -129,14 +125,10 @@ def _first_carry(integrator: Integrator, start: Start, first_step: Array | None)
 def _unpacked(request: Request) -> tuple[Request, Layout, Ranks]:
     """Under `shard_map` all is typed as varying before the loop, so that no gradient sums inside it."""
     layout, axes, _ = request.types.value
-    y0, method, solver, numbers = thaw(
-        vary((request.y0, request.method, request.solver, request.numbers), axes)
-    )
-    return (
-        request._replace(method=method, solver=solver, numbers=in_precision(numbers, layout)),
-        layout,
-        layout.to_ranks(y0),
-    )
+    given = request.y0, request.method, request.solver, request.numbers
+    y0, method, solver, numbers = thaw(vary(given, axes))
+    request = request._replace(method=method, solver=solver, numbers=in_precision(numbers, layout))
+    return request, layout, layout.to_ranks(y0)
 
 
 def _at_best_order(request: Request, layout: Layout, y: Ranks) -> tuple[TracedFunction, Layout, Ranks]:
@@ -188,20 +180,14 @@ def run_request(request: Request) -> Solution:
         scheme, (field, initialiser, flaw) = _treated(request, layout, y)
     else:
         (field, layout, y), scheme, initialiser, flaw = _at_best_order(request, layout, y), None, None, None
-    scheme, events = (
-        scheme or _scheme(request, request.method, layout, field.reads),
-        _events(request, layout, span.t0, y),
-    )
-    schedules = [
-        vary(layout.cast(e.times), varying_axes(y)) for e in request.events if isinstance(e, TracedSchedule)
-    ]
+    scheme = scheme or _scheme(request, request.method, layout, field.reads)
+    events, axes = _events(request, layout, span.t0, y), varying_axes(y)
+    schedules = [vary(layout.cast(e.times), axes) for e in request.events if isinstance(e, TracedSchedule)]
     tstops = _tstops(request, span, schedules)
     tstops = tstops if initialiser is None else tstops.from_inside(span)
     count, stops = _count(request, tstops), any(event.options.terminal for event in events.conditions)
-    adaptive, can_jump = (
-        count is None and numbers.step_size is None,
-        tstops.kinds is not None or events.resets,
-    )
+    adaptive = count is None and numbers.step_size is None
+    can_jump = tstops.kinds is not None or events.resets
     interpolates = settings.dense or bool(events.conditions) or numbers.ts is not None
     task = Task(field, layout, y, request.solver, adaptive, interpolates, not can_jump, initialiser)
     (stepper, mislabelled), saving = scheme.build(task), _saving(request, layout, span, y, count, events)

@@ -43,11 +43,9 @@ class _LoopProgram(Program):
         def again() -> Outputs:
             return self._unless_failed(x, notes, *tangents.push(x, taking, notes.sizes, self.controlled))
 
-        return (
-            sensitivities.push(x, taking, notes.jacobian, again)
-            if notes.has_jacobian_for(taking)
-            else again()
-        )
+        if notes.has_jacobian_for(taking):
+            return sensitivities.push(x, taking, notes.jacobian, again)
+        return again()
 
     def pull(
         self, x: Inputs, notes: Notes, tape: Any, cotangent: Outputs, wanted: Inputs, taking: Differentiation

@@ -29,10 +29,12 @@ def _time_and_length(span: Span, tstops: Tstops) -> tuple[Array, Array]:
 
 def first_start(stepper: Stepper, field: TracedFunction, span: Span, tstops: Tstops, y: Ranks) -> Start:
     """Only its state has derivatives. `Restarts.start` gives the history its own, as part of the loop."""
-    inputs = stepper, field, *_time_and_length(span, tstops), y
-    algebraic = stepper.capabilities.algebraic
-    start = type(stepper).start(*(inputs if algebraic else lax.stop_gradient(inputs)))
-    return lax.stop_gradient(start)._replace(y=start.y if algebraic else y)
+    t, h = _time_and_length(span, tstops)
+    if stepper.capabilities.algebraic:
+        start = stepper.start(field, t, h, y)
+        return lax.stop_gradient(start)._replace(y=start.y)
+    stepper, field, t, held = lax.stop_gradient((stepper, field, t, y))
+    return lax.stop_gradient(stepper.start(field, t, h, held))._replace(y=y)
 
 
 class Restarts(Plugin):

@@ -108,7 +108,7 @@ def _transversal(ranks: "csr_array", natural: Counts, names: list[str]) -> Count
 def _offsets(
     ranks: "csr_array", orders: Counts, algebraic: Flags, names: list[str]
 ) -> tuple[Counts, Counts, Flags]:
-    """The `differentiations`, `leading` and `high_index` of a `IndexAnalysis`."""
+    """The `differentiations`, `leading` and `high_index` of an `IndexAnalysis`."""
     own, entries = _transversal(ranks, algebraic.astype(int), names), ranks.tocoo()
     rows, columns = entries.row, entries.col
     read = orders[columns] - (entries.data - 1)

@@ -43,7 +43,9 @@ class RungeKutta(Stepper):
             explicit + (bool(plan.starts) and not self.fsal),
             0 if interpolant is None else interpolant.cost(plan),
             lambda rank: self._interpolant.size(rank),
-            **dict.fromkeys(("can_diverge", "stiff", "transposes_field"), bool(plan.implicit)),
+            can_diverge=bool(plan.implicit),
+            stiff=bool(plan.implicit),
+            transposes_field=bool(plan.implicit),
         )
 
     @property

@@ -37,7 +37,7 @@ def some(flags: Iterable[Any]) -> Any:
 
 
 def is_finite(tree: Any) -> Any:
-    """Whether all entries of all leaves are."""
+    """Whether all entries of all leaves are finite."""
     return every(jnp.isfinite(x).all() for x in jax.tree.leaves(tree))
 
 

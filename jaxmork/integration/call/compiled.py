@@ -175,8 +175,8 @@ def _tstops(request: Request, span: Span, schedules: list[Array]) -> Tstops:
 def run_request(request: Request) -> Solution:
     request, layout, y = _unpacked(request)
     settings, numbers = request.settings.value, request.numbers
-    span, algebraic = Span.between(numbers.t0, numbers.t1), has_residual(request.f, layout)
-    if algebraic:
+    span, residual = Span.between(numbers.t0, numbers.t1), has_residual(request.f, layout)
+    if residual:
         scheme, (field, initialiser, flaw) = _treated(request, layout, y)
     else:
         (field, layout, y), scheme, initialiser, flaw = _at_best_order(request, layout, y), None, None, None
@@ -215,7 +215,7 @@ def run_request(request: Request) -> Solution:
     carry, bar = vary(carry, varying_axes(start.y)), ProgressBar() if settings.progress else None
     outputs, last = integrate(integrator, carry, settings.control_derivatives, settings.throw, bar)
     given = layout, start.y, fault, numbers.ts, request.types.value[2], evals, scheme.name or "unnamed"
-    return assemble_solution(integrator, outputs, *last, Given(*given, algebraic, settings.times_are_known))
+    return assemble_solution(integrator, outputs, *last, Given(*given, residual, settings.times_are_known))
 
 
 compiled_solve = bounded_jit(run_request)

@@ -222,7 +222,7 @@ class Given(NamedTuple):
     """What the user's `save` returns, or `None`."""
     first_evals: int
     method: str
-    algebraic: bool
+    has_residual: bool
     times_are_known: bool
 
 
@@ -235,7 +235,7 @@ def assemble_solution(
     ending = integrator.controller.ending(integrator.tstops, control.progress)
     status, refused = _status(integrator, control, outputs, ending.status, given.fault), given.fault > 0
     status = once(status)
-    status, culprits = split_code(status) if given.algebraic else (status, None)
+    status, culprits = split_code(status) if given.has_residual else (status, None)
     position = jnp.where(
         status == Status.SUCCESS, span.end, lax.stop_gradient(jnp.where(refused, span.start, ending.position))
     )
@@ -272,5 +272,5 @@ def assemble_solution(
         _dense=dense,
         next_step=lax.stop_gradient(ending.next_step),
         _culprits=culprits,
-        _names=layout.names if given.algebraic else (),
+        _names=layout.names if given.has_residual else (),
     )

@@ -48,6 +48,9 @@ class EqualSteps(eqx.Module):
         end = select(arrives, Moment.at(window[1]), first.plus((index + 1) * size))
         return Extent(first.plus(index * size), size, end, arrives)
 
+    def passes(self, extent: Extent, point: Int[Array, ""]) -> Any:
+        return True
+
 
 class MeshSteps(eqx.Module):
     """Each of the `count` steps runs from one tstop to the next."""
@@ -56,6 +59,9 @@ class MeshSteps(eqx.Module):
 
     def extent(self, window: Window, point: Int[Array, ""]) -> Extent:
         return Extent(Moment.at(window[0]), window[1] - window[0], Moment.at(window[1]), jnp.array(True))
+
+    def passes(self, extent: Extent, point: Int[Array, ""]) -> Any:
+        return True
 
 
 class SizedSteps(eqx.Module):
@@ -161,9 +167,8 @@ class FixedController(eqx.Module):
         good = good + outcome.ends.astype(jnp.int32)
         if place is None:
             return FixedProgress(attempts + 1, good, diverged, None)
-        passes = self.grid.passes(extent, place.point) if isinstance(self.grid, SizedSteps) else True
         moved = Place(
-            place.point + (outcome.completes & passes).astype(jnp.int32),
+            place.point + (outcome.completes & self.grid.passes(extent, place.point)).astype(jnp.int32),
             place.tstop + (outcome.completes & extent.arrives).astype(jnp.int32),
             outcome.reached,
             ~outcome.completes,

@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ...state.layout import Ranks
 from ...tracing.arrays import stack_trees
-from ...tracing.control_flow import if_any, select
+from ...tracing.control_flow import select, where_any
 from ..status import Status, first_fault
 from .margins import joined, parts_of, picked
 from .meeting import Crossed, first_crossing, meet
@@ -229,8 +229,8 @@ def decide(
 
     def resolve() -> Decision:
         crossings = stack_trees(list(map(narrow, events, functions, brackets)))
-        return select(worth_a_look, _resolve(events, old, found, crossings, step, ends, nothing), nothing)
+        return _resolve(events, old, found, crossings, step, ends, nothing)
 
-    decision = if_any(worth_a_look, resolve, lambda: nothing)
+    decision = where_any(worth_a_look, resolve, nothing)
     halt = jnp.where(found.exhausted.any(), int(Status.CONDITION_TOO_FAST), decision.halt)
     return Decision(decision.state._replace(y=None if state.y is None else decision.y), decision.y, halt)

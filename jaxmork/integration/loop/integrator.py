@@ -196,7 +196,7 @@ class Integrator(eqx.Module):
         """Pass the save times, and compute the polynomial if they need it."""
         # A step of no length leaves its save times to the next.
         until, needed = jnp.where(trial.extent.size > 0, outcome.until, -jnp.inf), outcome.accepted
-        _, _, _, evals, cursor, halt, *_ = start.control
+        evals, cursor, halt = start.control.evals, start.control.cursor, start.control.halt
         if cursor is not None:
             cursor = self.saving.passed(cursor, jnp.where(outcome.ends, until, -jnp.inf))
             needed = needed if self.saving.dense or trial.coefficients else cursor > start.control.cursor

@@ -71,9 +71,9 @@ class ConstrainedStepper(RadauStepper):
 
     @property
     def capabilities(self) -> Capabilities:
-        costs: Any = {"evals_per_attempt": 2 * self.adaptive, "evals_per_polynomial": 0}
         size = len(self.nodes.nodes) + 1
-        return super().capabilities._replace(**costs, polynomial_size=lambda _: size, algebraic=True)
+        able = super().capabilities._replace(polynomial_size=lambda _: size, algebraic=True)
+        return able._replace(evals_per_attempt=2 * self.adaptive, evals_per_polynomial=0)
 
     def start(self, field: TracedFunction, t: Array, h: Array, y: Ranks) -> Start:
         hints = self._first_hints(t, extended(y, zero_top(y)))._replace(idle=jnp.array(False))

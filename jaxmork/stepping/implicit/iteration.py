@@ -99,7 +99,8 @@ def iterate_to_goal(
         return select(again, anew, new)
 
     far = jnp.array(jnp.inf, guess.dtype)
-    end = iterate(improve, guess, unknown := _Changes(far, far, jnp.int32(0), far), limit * (1 + restart))
+    unknown = _Changes(far, far, jnp.int32(0), far)
+    end = iterate(improve, guess, unknown, limit * (1 + restart))
     # A first try that turned to NaN is counted as if it had used all its iterations.
     return Root(end.value, end.converged, end.iterations * len(guess))
 

@@ -89,6 +89,7 @@ class RadauStepper(RungeKutta):
     @property
     def capabilities(self) -> Capabilities:
         evals = int(self.adaptive and not self.fsal)
+        # The safety is ours, and RADAU5 has 0.9. An estimate of low order is rejected less easily.
         return super().capabilities._replace(evals_per_attempt=evals, safety=0.85)
 
     def _keeps_matrices(self, y: Ranks) -> bool:

@@ -250,7 +250,8 @@ def solve_to_tolerance(
         # The second term gives a scale to an entry that starts at zero and has no atol.
         return lambda value: _weight(jnp.maximum(allowed, tolerance.tightest * abs(value[-1])))
 
-    share = jnp.where((failures < FAILURES) & is_resolved(t, h), SMALL_ENTRIES, one := jnp.ones_like(goal))
+    one = jnp.ones_like(goal)
+    share = jnp.where((failures < FAILURES) & is_resolved(t, h), SMALL_ENTRIES, one)
     limit = limit if insist else min(system.splitting.iteration_limit, limit)
     improve = partial(_by_rate, system, weigher(_finer(tolerance, start.y, share, goal)), goal, limit, insist)
     unknown = _Corrections(guess, guess[0], one, one if system.alternates else None, one)

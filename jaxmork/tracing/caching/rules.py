@@ -22,7 +22,7 @@ from jax.interpreters import ad
 from jaxtyping import PyTree
 
 from ..reading.high_level import low_level
-from ..reading.jaxprs import rewritten, run_jaxpr
+from ..reading.jaxprs import is_inexact, rewritten, run_jaxpr
 from ..reading.primitives import RULE_PARAMETERS
 from ..static import fill, identity
 from .fingerprint import fingerprint
@@ -159,7 +159,7 @@ def _likely_questions(equation: Any) -> list[tuple[Any, ...]]:
     inputs = equation.invars[equation.params["num_consts"] :]
     choices = [(True,) * len(inputs)]
     if equation.params["symbolic_zeros"]:
-        real = tuple(jnp.issubdtype(getattr(x.aval, "dtype", int), jnp.inexact) for x in inputs)
+        real = tuple(map(is_inexact, inputs))
         few = product(*((True, False) if flag else (False,) for flag in real)) if sum(real) <= 2 else [real]
         choices = list(filter(any, few)) or [real]
     if equation.primitive.name == "custom_jvp_call":

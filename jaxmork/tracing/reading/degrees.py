@@ -3,9 +3,8 @@
 from collections.abc import Sequence
 from typing import Any
 
-import jax.numpy as jnp
-
 from .interpreter import interpret
+from .jaxprs import is_inexact
 from .moves import applies_function
 from .primitives import BILINEAR, LINEAR
 
@@ -16,7 +15,7 @@ def _degree(equation: Any, degrees: list[int]) -> int:
     name = equation.primitive.name
     if not any(degrees):
         return CONSTANT
-    if not all(jnp.issubdtype(getattr(v.aval, "dtype", int), jnp.inexact) for v in equation.outvars):
+    if not all(map(is_inexact, equation.outvars)):
         return OTHER
     if name in BILINEAR:
         return min(sum(degrees), OTHER)

@@ -21,14 +21,14 @@ from .tstops import SMOOTH, Tstops
 
 
 def _time_and_length(span: Span, tstops: Tstops) -> tuple[Array, Array]:
-    """A derivative sees the start move with the first tstop, as the first step does."""
+    """The `t` and `h` of the first start. In a derivative, `t` moves with the first tstop, as a step does."""
     room = tstops.first_stretch(span)
     t = room._replace(t=span.time(tstops.positions[0]), h=jnp.zeros_like(room.h)).at(0.0)
     return t, lax.stop_gradient(span.t1 - span.t0)
 
 
 def first_start(stepper: Stepper, field: TracedFunction, span: Span, tstops: Tstops, y: Ranks) -> Start:
-    """Only its state has derivatives. `Restarts.start` gives the history its own, as part of the loop."""
+    """The start at `t0`, with derivatives in its state only. `Restarts.start` gives the history its own."""
     t, h = _time_and_length(span, tstops)
     if stepper.capabilities.algebraic:
         start = stepper.start(field, t, h, y)
@@ -55,14 +55,14 @@ class Restarts(Plugin):
         if not self.can_jump:
             return state, trial
         needed = trial.jumps if after else trial.jumps & trial.attempt.converged
-        tstop, t = loop.tstop(start.control) + (trial.kind != SMOOTH).astype(jnp.int32), trial.position
-        t = with_gradient_of(jnp.clip(loop.span.time(t), *loop.tstops.limits_after(tstop)), loop.span.time(t))
+        # At a tstop the stepper starts on the far side, in the stretch of the next step.
+        tstop = loop.tstop(start.control) + (trial.kind != SMOOTH).astype(jnp.int32)
+        t, size = loop.span.time(trial.position), trial.extent.size
+        t = with_gradient_of(jnp.clip(t, *loop.tstops.limits_after(tstop)), t)
 
         def restart() -> tuple[Any, ...]:
             field, time, y = differentiable_if(needed, (loop.field, t, state.y))
-            new: Any = loop.stepper.restart(
-                field, time, trial.extent.size, y, state.history, trial.reset_from
-            )
+            new: Any = loop.stepper.restart(field, time, size, y, state.history, trial.reset_from)
             return (new.history, new.y, flaw_code(new.flaw)) if self.algebraic else (new.history, None, None)
 
         old = (state.y, jnp.int32(0)) if self.algebraic else (None, None)

@@ -88,7 +88,7 @@ class Extent(NamedTuple):
     size: Float[Array, ""]
     end: Moment
     arrives: Bool[Array, ""]
-    """Whether it ends at the next tstop."""
+    """Whether the step ends at the next tstop."""
 
     def at(self, theta: Float[Array, " *points"]) -> Moment:
         """The moments at fractions of the step."""
@@ -101,13 +101,7 @@ def as_times(times: Any, what: str) -> Any:
     """A 1-D array of real times, or `None`."""
     if times is None:
         return None
-    array = (
-        times
-        if isinstance(times, jax.Array)
-        else jnp.asarray(times)
-        if is_traced(times)
-        else np.asarray(times)
-    )
+    array = times if isinstance(times, jax.Array) else (jnp if is_traced(times) else np).asarray(times)
     if array.ndim != 1 or array.dtype.kind not in "iuf":
         raise ValueError(f"{what} must be a 1-D array of real times, but it is {times!r}.")
     return array if array.dtype.kind == "f" else array.astype(float)

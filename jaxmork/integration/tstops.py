@@ -25,10 +25,10 @@ class Tstops(NamedTuple):
     limits: Float[Array, "tstops-1 2"] | Float[Array, "1 2"]
     """From tstop `k` to the next, `f` sees only times in `limits[k]`."""
     kinds: Int[Array, " tstops"] | None
-    """`None` if all are smooth."""
+    """`None` if all tstops are `SMOOTH`."""
     first: Int[Array, ""] | None
     last: Int[Array, ""] | None
-    """Tstops outside the span are moved to its ends. These two, if given, let a loop skip them."""
+    """Tstops outside the span are moved to its ends. `first` and `last`, if given, let a loop skip them."""
 
     def window(self, tstop: Int[Array, ""]) -> Window:
         return sliced(self.positions, tstop, 2)
@@ -115,6 +115,5 @@ def place_tstops(
     inner = jnp.concatenate([breaks, inner])
     order = jnp.argsort(inner, stable=True)
     passed = jnp.cumulative_sum(order < len(breaks), dtype=jnp.int32, include_initial=True)
-    return Tstops(
-        with_ends(inner[order]), limits[passed], jnp.pad(kinds[order], 1, constant_values=SMOOTH), None, None
-    )
+    kinds = jnp.pad(kinds[order], 1, constant_values=SMOOTH)
+    return Tstops(with_ends(inner[order]), limits[passed], kinds, None, None)

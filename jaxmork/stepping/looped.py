@@ -102,9 +102,8 @@ def looped_stages(
             return y[g]
         own = lax.dynamic_slice_in_dim(sums, i * len(ranks), len(ranks), allow_negative_indices=False)
         change = _from_sums(formula, g, ranks, own, secondary, taylor[g].any(axis=(0, 1)))
-        values = dict(
-            zip(ranks, jnp.unstack(once(stack([y[g][n - 1] for n in ranks]) + change)), strict=True)
-        )
+        moved = once(stack([y[g][n - 1] for n in ranks]) + change)
+        values = dict(zip(ranks, jnp.unstack(moved), strict=True))
         return tuple(values.get(n, x) for n, x in enumerate(y[g], 1))
 
     def body(carry: tuple[Slope, Slope], entry: Any) -> tuple[tuple[Slope, Slope], Slope]:

@@ -1,6 +1,8 @@
-"""The schemes that run a Runge-Kutta tableau."""
+"""The scheme that builds a stepper from a Runge-Kutta tableau."""
 
 from typing import Any
+
+import equinox as eqx
 
 from ..state.layout import Layout
 from ..tableau.infinite import AnyMethod, at_length
@@ -56,20 +58,23 @@ def _by_splitting(checked: Vetted, reads: frozenset[int], task: Task) -> Built:
     return Built(ConstrainedStepper(*parts, initialiser.storage, adaptive, initialiser, nodes))
 
 
-class Tableau(Scheme):
-    """A Runge-Kutta method that is not taken for Radau IIA."""
-
+class RungeKuttaScheme(Scheme):
     method: AnyMethod
+    is_radau: bool | None = eqx.field(static=True)
+    """Whether the method is Radau IIA with an odd number of stages. `None` for a user's tableau."""
 
     @property
     def name(self) -> str | None:
         return self.method.name
 
-    def _is_radau(self, method: Method, layout: Layout) -> bool:
-        return False
+    def _splits(self, method: Method, solver: Any, layout: Layout) -> bool:
+        """A tableau that was typed, edited or loaded has only its weights to say that it is Radau IIA."""
+        if isinstance(solver, Picard):
+            return False
+        return can_split(_coupled(method, layout).plan) if self.is_radau is None else self.is_radau
 
     def takes_constraints(self, solver: Any, layout: Layout) -> bool:
-        return not isinstance(solver, Picard) and self._is_radau(at_length(self.method, layout.order), layout)
+        return self._splits(at_length(self.method, layout.order), solver, layout)
 
     def build(self, task: Task) -> Built:
         n, method = task.layout.order, at_length(self.method, task.layout.order)
@@ -78,24 +83,10 @@ class Tableau(Scheme):
         checked = Vetted(method, Orders(0, None), True)
         if task.adaptive or task.interpolates:
             checked = vetted(self.method, n, reads, adaptive=task.adaptive)
-        if reads and not isinstance(task.solver, Picard) and self._is_radau(checked.method, task.layout):
+        if reads and self._splits(checked.method, task.solver, task.layout):
             return _by_splitting(checked, reads, task)
         return _by_blocks(self.method, checked, reads, task)
 
 
-class RadauIIA(Tableau):
-    """Radau IIA with an odd number of stages."""
-
-    def _is_radau(self, method: Method, layout: Layout) -> bool:
-        return True
-
-
-class UsersTableau(Tableau):
-    """A tableau that was typed, edited or loaded. It has only its weights to say that it is Radau IIA."""
-
-    def _is_radau(self, method: Method, layout: Layout) -> bool:
-        return can_split(_coupled(method, layout).plan)
-
-
 def as_scheme(method: AnyMethod | Scheme) -> Scheme:
-    return method if isinstance(method, Scheme) else UsersTableau(method)
+    return method if isinstance(method, Scheme) else RungeKuttaScheme(method, is_radau=None)

@@ -51,9 +51,8 @@ def _ordinary(f: Any, layout: Layout, t: Array, h: Array, y: Ranks) -> tuple[Tra
         return trace_field(f, layout, t, y), jnp.array(False)
     residual = trace_residual(f, layout, t, y)
     refuse_constraints(residual, layout, "jm.step", "Call jm.solve with steps=1.")
-    tolerance = Tolerance(
-        layout.spread(float(jnp.finfo(t.dtype).eps) ** 0.6, "rtol"), layout.spread(0.0, "atol")
-    )
+    rtol = layout.spread(float(jnp.finfo(t.dtype).eps) ** 0.6, "rtol")
+    tolerance = Tolerance(rtol, layout.spread(0.0, "atol"))
     field, _, flaw = treat(residual, None, None, layout, (t, t + h), y, tolerance)
     return field, jnp.array(False) if flaw is None else flaw.singular
 

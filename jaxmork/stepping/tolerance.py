@@ -20,12 +20,11 @@ class Tolerance(NamedTuple):
     @property
     def tightest(self) -> Float[Array, ""]:
         """The smallest `rtol` of any entry."""
-        return reduce(
-            jnp.minimum, [x.min(initial=jnp.inf) if x.ndim else x for x in jax.tree.leaves(self.rtol)]
-        )
+        each = [x.min(initial=jnp.inf) if x.ndim else x for x in jax.tree.leaves(self.rtol)]
+        return reduce(jnp.minimum, each)
 
     def positive(self) -> "Tolerance":
-        """For one whose `atol` may still be zero."""
+        """The same tolerance, with the smallest normal number in place of an `atol` of zero."""
         return self._replace(atol=jax.tree.map(lambda x: x + jnp.finfo(x.dtype).tiny, self.atol))
 
     def scale(self, y0: Ranks, y1: Ranks) -> Ranks:

@@ -6,7 +6,7 @@ import numpy as np
 
 from ... import methods
 from ...stepping.protocol import Scheme
-from ...stepping.schemes import RadauIIA, Tableau
+from ...stepping.schemes import RungeKuttaScheme
 from ...tableau.infinite import AnyMethod
 
 LONGEST_DESIGNED = 8
@@ -38,8 +38,10 @@ def choose(
     # Float32 cannot reach the errors at which many stages win, and their large weights lose digits.
     single = real.itemsize < 8
     if name == "stiff":
-        return RadauIIA(methods.Radau(5 if very_tight and not single else 3).truncate(1))
-    return Tableau(_explicit_pair(order, reads, very_tight, few_stages or single))
+        return RungeKuttaScheme(
+            methods.Radau(5 if very_tight and not single else 3).truncate(1), is_radau=True
+        )
+    return RungeKuttaScheme(_explicit_pair(order, reads, very_tight, few_stages or single), is_radau=False)
 
 
 def _explicit_pair(order: int, reads: frozenset[int], very_tight: bool, few_stages: bool) -> AnyMethod:

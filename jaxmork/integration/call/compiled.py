@@ -1,20 +1,16 @@
 """The compiled body of `solve`: put an integrator together, run it, and assemble the solution."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int
 
-from ...problem.field import TracedFunction, trace, trace_field
-from ...problem.hidden_order import join
-from ...problem.implicit import has_residual, trace_residual
+from ...problem.field import trace
+from ...problem.implicit import has_residual
 from ...state.layout import Layout, Ranks
-from ...stepping.constrained.assembly import Treatment, needs_radau, treat
-from ...stepping.protocol import Capabilities, Scheme, Start, Task
-from ...stepping.schemes import as_scheme
-from ...tracing.caching.closures import Closure
+from ...stepping.protocol import Capabilities, Start, Task
 from ...tracing.fusion import once
 from ...tracing.sharding import vary, varying_axes
 from ...tracing.static import bounded_jit, thaw
@@ -23,7 +19,6 @@ from ..control.controller import Controller
 from ..control.fixed import EqualSteps, FixedController, MeshSteps, SizedSteps
 from ..control.step_size import first_size
 from ..derivatives.program import integrate
-from ..events.handler import EventHandler
 from ..events.plugin import Events, SearchedEvents
 from ..events.traced import TracedEvent, TracedSchedule
 from ..loop.carry import Carry, Control, State
@@ -34,67 +29,123 @@ from ..restarts import Restarts, first_start
 from ..status import Status, first_fault, flaw_code
 from ..time_axis import Span
 from ..tstops import Tstops, place_tstops
-from .choice import choose
 from .coupling import members_part
+from .equation import Equation, equation_of
 from .progress_bar import ProgressBar
 from .request import DEFAULT_MAX_STEPS, Request, faults, in_precision, tolerance_fault, tolerance_of
 from .results import Given, assemble_solution
 from .solution import Solution
 
 
-def _count(request: Request, tstops: Tstops) -> int | None:
+class _Route(NamedTuple):
+    """What is known of the steps before the first is taken."""
+
+    span: Span
+    tstops: Tstops
+    events: Events
+    schedules: list[Array]
+    steps: int | None
     """The number of fixed steps before any hit cuts one in two, if it is known."""
-    if not request.is_counted:
-        return None
-    return len(tstops.positions) - 1 if len(tstops.positions) > 2 else request.settings.value.steps or 1
+
+    @property
+    def can_jump(self) -> bool:
+        return self.tstops.kinds is not None or self.events.resets
+
+    @property
+    def may_stop(self) -> bool:
+        return any(event.options.terminal for event in self.events.conditions)
 
 
-def _saving(
-    request: Request, layout: Layout, span: Span, y: Ranks, count: int | None, events: EventHandler
-) -> Saving:
+def _route(request: Request, equation: Equation) -> _Route:
+    numbers, steps, layout, y = request.numbers, request.settings.value.steps, equation.layout, equation.y
+    span, mesh, count = Span.between(numbers.t0, numbers.t1), numbers.mesh, None
+    packed = tuple(event.packed(layout, span.t0, y) for event in request.events)
+    events = (SearchedEvents if any(isinstance(event, TracedEvent) for event in packed) else Events)(packed)
+    schedules = [layout.cast(event.times) for event in request.events if isinstance(event, TracedSchedule)]
+    schedules = vary(schedules, varying_axes(y))
+    if steps is not None and (numbers.jumps is not None or any(len(times) for times in schedules)):
+        mesh = span.t0 + (span.t1 - span.t0) * (jnp.arange(steps + 1, dtype=span.t0.dtype) / steps)
+    tstops = place_tstops(span, mesh, numbers.jumps, schedules)
+    tstops = tstops if equation.initialiser is None else tstops.from_inside(span)
+    if request.is_counted:
+        count = len(tstops.positions) - 1 if len(tstops.positions) > 2 else steps or 1
+    return _Route(span, tstops, events, schedules, count)
+
+
+def _saving(request: Request, layout: Layout, y: Ranks, route: _Route) -> Saving:
     settings, ts, save, function = request.settings.value, request.numbers.ts, request.save, None
     size = stored = sum(x.size for x in jax.tree.leaves(y))
     if save is not None:
-        function = trace(lambda t, y: as_reals(save(t, layout.to_state(y)), layout.real), span.t0, y)
+        function = trace(lambda t, y: as_reals(save(t, layout.to_state(y)), layout.real), route.span.t0, y)
         saved = sum(x.size for x in jax.tree.leaves(request.types.value[2]))
         stored = size if settings.dense else max(saved, 1)
-    if count is None:
+    if route.steps is None:
         capacity = settings.capacity or max(min(4096, 2**23 // stored), 64)
     else:
-        capacity = count + sum(event.slots for event in events.conditions if event.reset is not None)
+        capacity = route.steps + sum(e.slots for e in route.events.conditions if e.reset is not None)
     # Interpolating several times at once pays only where steps are likely to hold several.
     chunk = 8 if size <= 64 and ts is not None and len(ts) > 32 else 1
     positions = None
     if ts is not None:
-        positions = jnp.concatenate([span.inside(ts), jnp.full(chunk, jnp.inf, layout.real)])
+        positions = jnp.concatenate([route.span.inside(ts), jnp.full(chunk, jnp.inf, layout.real)])
     return Saving(positions, function, settings.saves_steps, settings.dense, capacity, chunk)
 
 
-def _step_limit(saving: Saving, given: Array | None, default: int, fault: Array) -> Int[Array, ""]:
-    limit = saving.capacity if saving.steps or saving.dense else default if given is None else given
-    return jnp.where(fault > 0, 0, limit).astype(jnp.int32)
+def _fault(request: Request, equation: Equation, route: _Route, saving: Saving, mislabelled: Any) -> Array:
+    """The status of the first kind of bad input that there is, or 0."""
+    numbers = request.numbers
+    found = faults(numbers, route.span, route.schedules, open_ended=route.steps is None and route.may_stop)
+    found[Status.BAD_METHOD] = mislabelled
+    grid = route.span, route.tstops, numbers.step_size
+    apart = members_part(equation.field, route.events, saving, request.is_adaptive, grid)
+    found[Status.BAD_MESH] = found.get(Status.BAD_MESH, False) | apart
+    if request.is_adaptive or equation.initialiser is not None:
+        found[Status.BAD_TOLERANCE] = tolerance_fault(tolerance_of(numbers, equation.layout), equation.y)
+    return first_fault(found)
 
 
-def _fixed(
-    request: Request,
-    span: Span,
-    tstops: Tstops,
-    saving: Saving,
-    events: Events,
-    able: Capabilities,
-    fault: Array,
-) -> FixedController:
-    numbers, count = request.numbers, _count(request, tstops)
-    limit: Array | None
-    may_recover = able.can_diverge or events.resets
+def _controller(
+    request: Request, layout: Layout, route: _Route, saving: Saving, able: Capabilities, fault: Array
+) -> Controller[Any]:
+    """After a `fault` in the inputs, it allows no step."""
+
+    def step_limit(default: Any) -> Int[Array, ""]:
+        limit = saving.capacity if saving.steps or saving.dense else default
+        return jnp.where(fault > 0, 0, limit).astype(jnp.int32)
+
+    numbers, count, searches = request.numbers, route.steps, bool(route.events.conditions)
+    max_steps = DEFAULT_MAX_STEPS if numbers.max_steps is None else numbers.max_steps
+    if request.is_adaptive:
+        limits = tolerance_of(numbers, layout).positive(), numbers.max_step, step_limit(max_steps)
+        may_speed_up = able.stiff or route.may_stop
+        return AdaptiveController(*lax.stop_gradient(limits), able.safety, searches, may_speed_up)
+    may_recover = able.can_diverge or route.events.resets
     if count is None:
-        limit = _step_limit(saving, numbers.max_steps, DEFAULT_MAX_STEPS, fault)
-        return FixedController(SizedSteps(span.start, numbers.step_size), limit, True, may_recover)
-    grid = EqualSteps(count) if len(tstops.positions) == 2 else MeshSteps(count)
-    may_halt = events.conditions or (able.algebraic and tstops.kinds is not None)
-    limit = _step_limit(saving, None, 2**31 - 1, fault) if may_halt else None
+        sized = SizedSteps(route.span.start, numbers.step_size)
+        return FixedController(sized, step_limit(max_steps), True, may_recover)
+    grid = EqualSteps(count) if len(route.tstops.positions) == 2 else MeshSteps(count)
+    may_halt = searches or (able.algebraic and route.tstops.kinds is not None)
     # Rounding grows with the number of steps, and in a short run it is not worth the extra work.
-    return FixedController(grid, limit, count > (4096 if span.t0.dtype.itemsize == 8 else 256), may_recover)
+    compensates = count > (4096 if layout.real.itemsize == 8 else 256)
+    return FixedController(grid, step_limit(2**31 - 1) if may_halt else None, compensates, may_recover)
+
+
+def _assembled(request: Request, equation: Equation) -> tuple[Integrator, Start, Int[Array, ""]]:
+    """The integrator, its consistent start, and the status of the inputs."""
+    field, layout, y, scheme, initialiser, flaw = equation
+    route, adaptive, dense = _route(request, equation), request.is_adaptive, request.settings.value.dense
+    interpolates = dense or bool(route.events.conditions) or request.numbers.ts is not None
+    task = Task(field, layout, y, request.solver, adaptive, interpolates, not route.can_jump, initialiser)
+    stepper, mislabelled = scheme.build(task)
+    saving = _saving(request, layout, y, route)
+    fault = _fault(request, equation, route, saving, mislabelled)
+    start = first_start(stepper, field, route.span, route.tstops, y)
+    if (flaw := start.flaw or flaw) is not None:
+        fault = jnp.where(fault > 0, fault, flaw_code(flaw))
+    fault = once(fault) if adaptive else fault
+    controller = _controller(request, layout, route, saving, stepper.capabilities, fault)
+    plugins = Plugin(), route.events, Restarts(route.can_jump, stepper.capabilities.algebraic)
+    return Integrator(field, stepper, controller, route.span, route.tstops, saving, *plugins), start, fault
 
 
 def _first_carry(integrator: Integrator, start: Start, first_step: Array | None) -> tuple[Carry, int]:
@@ -119,103 +170,25 @@ def _first_carry(integrator: Integrator, start: Start, first_step: Array | None)
     control = Control(zero, live, progress, zero, cursor, halt, hints, events, events and hints)
     compensation = jax.tree.map(jnp.zeros_like, y) if controller.compensates else None
     state = State(start.y, history, compensation, loop.span.start if searches else None)
-    return Carry(state, control), (history is not None or guesses or searches) + guesses
-
-
-def _unpacked(request: Request) -> tuple[Request, Layout, Ranks]:
-    """Under `shard_map` all is typed as varying before the loop, so that no gradient sums inside it."""
-    layout, axes, _ = request.types.value
-    given = request.y0, request.method, request.solver, request.numbers
-    y0, method, solver, numbers = thaw(vary(given, axes))
-    request = request._replace(method=method, solver=solver, numbers=in_precision(numbers, layout))
-    return request, layout, layout.to_ranks(y0)
-
-
-def _at_best_order(request: Request, layout: Layout, y: Ranks) -> tuple[TracedFunction, Layout, Ranks]:
-    """The field, at the higher order that it may hide if the method is ours to choose and gains from that."""
-    numbers, name = request.numbers, request.method if isinstance(request.method, str) else None
-    # Fixed steps could be unstable with another method, and a stage solver may hold the user's pattern.
-    adapts = not request.is_counted and numbers.step_size is None
-    free = (name == "stiff" and request.solver is None) or (name == "auto" and adapts)
-    joined = join(request.f, layout, numbers.t0, y) if free and isinstance(request.f, Closure) else None
-    if joined is not None and (name == "stiff" or 1 not in joined[0].reads):
-        return joined
-    return trace_field(request.f, layout, numbers.t0, y), layout, y
-
-
-def _scheme(request: Request, method: Any, layout: Layout, reads: frozenset[int]) -> Scheme:
-    settings = request.settings.value
-    if isinstance(method, str):
-        return choose(method, layout.order, reads, layout.real, settings.very_tight, settings.loose)
-    return as_scheme(method)
-
-
-def _treated(request: Request, layout: Layout, y: Ranks) -> tuple[Scheme | None, Treatment]:
-    """The scheme for an implicit or constrained equation, unless `"auto"` is still free; and its field."""
-    numbers, method, scheme = request.numbers, request.method, None
-    residual = trace_residual(request.f, layout, numbers.t0, y)
-    if not isinstance(method, str) or method == "stiff" or needs_radau(residual):
-        scheme = _scheme(request, "stiff" if isinstance(method, str) else method, layout, frozenset())
-    tolerance = tolerance_of(numbers, layout)
-    return scheme, treat(residual, scheme, request.solver, layout, numbers[:2], y, tolerance)
-
-
-def _events(request: Request, layout: Layout, t0: Array, y: Ranks) -> Events:
-    packed = tuple(event.packed(layout, t0, y) for event in request.events)
-    return (SearchedEvents if any(isinstance(event, TracedEvent) for event in packed) else Events)(packed)
-
-
-def _tstops(request: Request, span: Span, schedules: list[Array]) -> Tstops:
-    steps, numbers, mesh = request.settings.value.steps, request.numbers, request.numbers.mesh
-    if steps is not None and (numbers.jumps is not None or any(len(times) for times in schedules)):
-        mesh = span.t0 + (span.t1 - span.t0) * (jnp.arange(steps + 1, dtype=span.t0.dtype) / steps)
-    return place_tstops(span, mesh, numbers.jumps, schedules)
+    evals = (history is not None or guesses or searches) + guesses
+    return vary(Carry(state, control), varying_axes(start.y)), evals
 
 
 def run_request(request: Request) -> Solution:
-    request, layout, y = _unpacked(request)
-    settings, numbers = request.settings.value, request.numbers
-    span, residual = Span.between(numbers.t0, numbers.t1), has_residual(request.f, layout)
-    if residual:
-        scheme, (field, initialiser, flaw) = _treated(request, layout, y)
-    else:
-        (field, layout, y), scheme, initialiser, flaw = _at_best_order(request, layout, y), None, None, None
-    scheme = scheme or _scheme(request, request.method, layout, field.reads)
-    events, axes = _events(request, layout, span.t0, y), varying_axes(y)
-    schedules = [vary(layout.cast(e.times), axes) for e in request.events if isinstance(e, TracedSchedule)]
-    tstops = _tstops(request, span, schedules)
-    tstops = tstops if initialiser is None else tstops.from_inside(span)
-    count, stops = _count(request, tstops), any(event.options.terminal for event in events.conditions)
-    adaptive = count is None and numbers.step_size is None
-    can_jump = tstops.kinds is not None or events.resets
-    interpolates = settings.dense or bool(events.conditions) or numbers.ts is not None
-    task = Task(field, layout, y, request.solver, adaptive, interpolates, not can_jump, initialiser)
-    (stepper, mislabelled), saving = scheme.build(task), _saving(request, layout, span, y, count, events)
-    found, able = faults(numbers, span, schedules, open_ended=count is None and stops), stepper.capabilities
-    found[Status.BAD_METHOD] = mislabelled
-    apart = members_part(field, events, saving, adaptive, (span, tstops, numbers.step_size))
-    found[Status.BAD_MESH] = found.get(Status.BAD_MESH, False) | apart
-    if adaptive or able.algebraic:
-        tolerance = tolerance_of(numbers, layout)
-        found[Status.BAD_TOLERANCE] = tolerance_fault(tolerance, y)
-    fault, start = first_fault(found), first_start(stepper, field, span, tstops, y)
-    if (flaw := start.flaw or flaw) is not None:
-        fault = jnp.where(fault > 0, fault, flaw_code(flaw))
-    controller: Controller[Any]
-    if adaptive:
-        fault = once(fault)
-        max_steps = _step_limit(saving, numbers.max_steps, DEFAULT_MAX_STEPS, fault)
-        limits = lax.stop_gradient((tolerance.positive(), numbers.max_step, max_steps))
-        controller = AdaptiveController(*limits, able.safety, bool(events.conditions), able.stiff or stops)
-    else:
-        controller = _fixed(request, span, tstops, saving, events, able, fault)
-    plugins = Plugin(), events, Restarts(can_jump, able.algebraic)
-    integrator = Integrator(field, stepper, controller, span, tstops, saving, *plugins)
+    layout, axes, saved_types = request.types.value
+    # Under `shard_map` all is typed as varying before the loop, so that no gradient sums inside it.
+    frozen = vary((request.y0, request.method, request.solver, request.numbers), axes)
+    y0, method, solver, numbers = thaw(frozen)
+    numbers, settings = in_precision(numbers, layout), request.settings.value
+    request = request._replace(method=method, solver=solver, numbers=numbers)
+    equation = equation_of(request, layout, layout.to_ranks(y0))
+    integrator, start, fault = _assembled(request, equation)
     carry, evals = _first_carry(integrator, start, numbers.first_step)
-    carry, bar = vary(carry, varying_axes(start.y)), ProgressBar() if settings.progress else None
+    bar = ProgressBar() if settings.progress else None
     outputs, last = integrate(integrator, carry, settings.control_derivatives, settings.throw, bar)
-    given = layout, start.y, fault, numbers.ts, request.types.value[2], evals, scheme.name or "unnamed"
-    return assemble_solution(integrator, outputs, *last, Given(*given, residual, settings.times_are_known))
+    name, residual = equation.scheme.name or "unnamed", has_residual(request.f, layout)
+    given = equation.layout, start.y, fault, numbers.ts, saved_types, evals, name, residual
+    return assemble_solution(integrator, outputs, *last, Given(*given, settings.times_are_known))
 
 
 compiled_solve = bounded_jit(run_request)

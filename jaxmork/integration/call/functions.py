@@ -26,6 +26,13 @@ def _is_scalar(x: Any) -> bool:
     return isinstance(x, int | float | complex) or getattr(x, "ndim", None) == 0
 
 
+def _as_vector(numbers: list[Any]) -> Any:
+    if is_traced(numbers):
+        return jnp.asarray(numbers)
+    complexes = (np.complex64 for x in numbers if np.iscomplexobj(x))
+    return np.asarray(numbers, np.result_type(Layout.of(numbers).real, *complexes))
+
+
 def _trace_f(
     f: Callable[..., PyTree], y0: PyTree, args: PyTree, axes: frozenset[Any], stiff: bool
 ) -> tuple[Any, ProblemTracer, PyTree]:
@@ -35,13 +42,7 @@ def _trace_f(
     except Exception:
         if not (isinstance(y0, list) and y0 and all(map(_is_scalar, y0))):
             raise
-        vector = (
-            jnp.asarray(y0)
-            if is_traced(y0)
-            else np.asarray(
-                y0, np.result_type(Layout.of(y0).real, *(np.complex64 for x in y0 if np.iscomplexobj(x)))
-            )
-        )
+        vector = _as_vector(y0)
         return *trace_problem(f, vector, args, axes, stiff), vector
 
 
@@ -66,17 +67,12 @@ def traced_request(
             break
     layout = tracer.layout
     check_resolution(numbers[:2], layout)
-    if (
-        numbers.step_size is not None
-        and settings.capacity is None
-        and (settings.saves_steps or settings.dense)
-    ):
-        breaks = sum(event.slots for event in traced if event.reset) + len(
-            () if numbers.jumps is None else numbers.jumps
-        )
-        settings = settings._replace(
-            capacity=sized_capacity(numbers[:2], numbers.step_size, breaks, layout.real)
-        )
+    stores = settings.saves_steps or settings.dense
+    if stores and numbers.step_size is not None and settings.capacity is None:
+        jumps = 0 if numbers.jumps is None else len(numbers.jumps)
+        breaks = jumps + sum(event.slots for event in traced if event.reset)
+        capacity = sized_capacity(numbers[:2], numbers.step_size, breaks, layout.real)
+        settings = settings._replace(capacity=capacity)
     return Request(
         closure,
         traced,

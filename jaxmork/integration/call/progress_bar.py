@@ -30,10 +30,8 @@ class ProgressBar:
 
     def __call__(self, integrator: Integrator, before: Control, after: Control) -> None:
         def left(control: Control) -> Int[Array, ""]:
-            span, reached = (
-                integrator.span,
-                integrator.controller.ending(integrator.tstops, control.progress).position,
-            )
+            span = integrator.span
+            reached = integrator.controller.ending(integrator.tstops, control.progress).position
             share = jnp.nan_to_num((reached - span.start) / (span.end - span.start), nan=1.0)
             return batch_max(100 - jnp.floor(100 * share).astype(jnp.int32))
 

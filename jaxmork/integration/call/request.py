@@ -76,6 +76,10 @@ class Request(NamedTuple):
         """Whether `steps` gives the steps."""
         return self.settings.value.steps is not None or self.numbers.mesh is not None
 
+    @property
+    def is_adaptive(self) -> bool:
+        return not self.is_counted and self.numbers.step_size is None
+
 
 def split_steps(steps: Any) -> tuple[int | None, Any]:
     """`steps` as a count and as a mesh; at most one is not `None`."""
@@ -97,9 +101,8 @@ def split_steps(steps: Any) -> tuple[int | None, Any]:
 
 def check_resolution(t_span: Any, layout: Layout) -> None:
     """Refuse a known span whose length float32 would change by over 1%, if the solve is in float32."""
-    if not all(
-        isinstance(t, int | float | np.integer | np.floating) and abs(float(t)) < 1e38 for t in t_span
-    ):
+    known = (isinstance(t, int | float | np.integer | np.floating) and abs(float(t)) < 1e38 for t in t_span)
+    if not all(known):
         return
     t0, t1 = map(float, t_span)
     rounded = float(np.float32(t1)) - float(np.float32(t0))
@@ -112,11 +115,10 @@ def check_resolution(t_span: Any, layout: Layout) -> None:
 
 def sized_capacity(t_span: Any, step_size: Any, breaks: int, dtype: np.dtype) -> int | None:
     """How many steps of a given size there can be, if that is known."""
-    if is_traced((t_span, step_size)) or not all(
-        is_number(x) and np.isrealobj(x) and np.ndim(x) == 0 for x in (*t_span, step_size)
-    ):
+    given = (*t_span, step_size)
+    if is_traced(given) or not all(is_number(x) and np.isrealobj(x) and np.ndim(x) == 0 for x in given):
         return None
-    t0, t1, size = (float(dtype.type(x)) for x in (*t_span, step_size))
+    t0, t1, size = (float(dtype.type(x)) for x in given)
     if not (size > 0 and abs(t1 - t0) < size * DEFAULT_MAX_STEPS):
         return None
     spare = min(slack(t0, t1, float(np.finfo(dtype).eps), np), size / 4) / 2
@@ -130,24 +132,17 @@ def in_precision(numbers: Numbers, layout: Layout) -> Numbers:
         for name in ("t0", "t1", "first_step", "max_step", "step_size")
         if (value := getattr(numbers, name)) is not None or name in ("t0", "t1")
     }
-    arrays = {
-        n: layout.cast(getattr(numbers, n))
-        for n in ("mesh", "ts", "jumps")
-        if getattr(numbers, n) is not None
-    }
+    arrays = {n: layout.cast(x) for n in ("mesh", "ts", "jumps") if (x := getattr(numbers, n)) is not None}
     return numbers._replace(**scalars, **arrays)
 
 
 def tolerance_of(numbers: Numbers, layout: Layout) -> Tolerance:
-    """With the defaults filled in."""
+    """The user's tolerance for each entry, with the defaults filled in."""
     default = 1e-8 if layout.real.itemsize == 8 else 1e-5
     rtol = layout.spread(default if numbers.rtol is None else numbers.rtol, "rtol")
-    return Tolerance(
-        rtol,
-        jax.tree.map(lambda x: 0.1 * x, rtol)
-        if numbers.atol is None
-        else layout.spread(numbers.atol, "atol"),
-    )
+    if numbers.atol is None:
+        return Tolerance(rtol, jax.tree.map(lambda x: 0.1 * x, rtol))
+    return Tolerance(rtol, layout.spread(numbers.atol, "atol"))
 
 
 def faults(

@@ -42,32 +42,24 @@ class _End(NamedTuple):
     refused: Bool[Array, ""]
     """Whether the inputs were bad, so that nothing counts as reached."""
     history: History
-    """The stepper's, if the field is a residual and so gives no slope."""
+    """The stepper's last history, if the field is a residual and so gives no slope."""
 
 
 def _blank_where(unused: Bool[Array, " slots"], values: PyTree, broken: Bool[Array, ""]) -> PyTree:
     """NaN in unused slots. Only after a failure are their derivatives NaN too."""
-    return jax.tree.map(
-        lambda x: jnp.where(along(unused & ~broken, x), jnp.nan, x), nan_where(unused & broken, values)
-    )
+    values = nan_where(unused & broken, values)
+    return jax.tree.map(lambda x: jnp.where(along(unused & ~broken, x), jnp.nan, x), values)
 
 
 def _after_jumps(events: EventHandler, tracking: Tracking, outputs: Outputs) -> Outputs:
     """Where a condition jumped across zero, nothing tells how the hit moves, nor what follows it."""
-    conditions, hits = events.conditions, outputs.records.hits
-    slots = np.arange(events.offsets[-1] + 1, dtype=np.int32)
-    firsts = (
-        start
-        for event, start in zip(events.events, events.offsets, strict=False)
-        if isinstance(event, TracedEvent)
-    )
+    conditions, slots = events.conditions, np.arange(events.offsets[-1] + 1, dtype=np.int32)
     unknown = some(
         (slots >= start) & (slots - start >= tracking.smooth[k]) & (slots < start + event.slots)
-        for k, (event, start) in enumerate(zip(conditions, firsts, strict=True))
+        for k, (event, start) in enumerate(zip(conditions, events.first_slots, strict=True))
     )
-    outputs = outputs._replace(
-        records=outputs.records._replace(hits=nan_where(unknown, hits, only_derivatives=True))
-    )
+    hits = nan_where(unknown, outputs.records.hits, only_derivatives=True)
+    outputs = outputs._replace(records=outputs.records._replace(hits=hits))
     interrupts = have_resets(conditions) | (option(conditions, "terminal") > 0)
     if not interrupts.any():
         return outputs
@@ -98,9 +90,8 @@ def _status(
         own = failed(status) if control.live is None else False
         status = jnp.where((control.halt > 0) & ~jnp.asarray(own), control.halt, status)
     elif integrator.interpolates:
-        status = jnp.where(
-            ~failed(status) & _undefined(integrator, control, outputs), int(Status.NON_FINITE), status
-        )
+        undefined = ~failed(status) & _undefined(integrator, control, outputs)
+        status = jnp.where(undefined, int(Status.NON_FINITE), status)
     if control.events is not None:
         full = (control.events.tracking.hits > option(integrator.events.conditions, "capacity")).any()
         status = jnp.where(full & ~failed(status), int(Status.TOO_MANY_HITS), status)
@@ -183,30 +174,23 @@ def _hits(integrator: Integrator, control: Control, hits: Any, end: _End) -> Ite
     counts = iter(() if control.events is None else jnp.unstack(control.events.tracking.hits))
     for event, start in zip(integrator.events.events, integrator.events.offsets, strict=False):
         size = event.options.capacity if isinstance(event, TracedEvent) else event.slots
-        positions, ys = jax.tree.map(
-            partial(lax.slice_in_dim, start_index=start, limit_index=start + size), hits
-        )
-        missed = (
-            jnp.arange(size, dtype=jnp.int32) >= next(counts)
-            if isinstance(event, TracedEvent)
-            else jnp.isinf(positions)
-        )
-        missed = missed | end.refused
+        own = partial(lax.slice_in_dim, start_index=start, limit_index=start + size)
+        positions, ys = jax.tree.map(own, hits)
+        if isinstance(event, TracedEvent):
+            missed = end.refused | (jnp.arange(size, dtype=jnp.int32) >= next(counts))
+        else:
+            missed = end.refused | jnp.isinf(positions)
         times = jnp.where(missed, jnp.inf, integrator.span.time(jnp.where(missed, 0, positions)))
         yield Snapshot(times, _blank_where(missed, ys, end.broken))
 
 
-def _stats(
-    integrator: Integrator, control: Control, attempts: Array, first_evals: int
-) -> dict[str, Int[Array, ""]]:
-    accepted = integrator.controller.steps(control.progress)
+def _stats(loop: Integrator, control: Control, attempts: Array, first_evals: int) -> dict[str, Array]:
+    accepted = loop.controller.steps(control.progress)
     return {
         "num_steps": attempts,
         "num_accepted_steps": accepted,
         "num_rejected_steps": attempts - accepted,
-        "num_evals": first_evals
-        + integrator.stepper.capabilities.evals_per_attempt * attempts
-        + control.evals,
+        "num_evals": first_evals + loop.stepper.capabilities.evals_per_attempt * attempts + control.evals,
     }
 
 
@@ -236,9 +220,8 @@ def assemble_solution(
     status, refused = _status(integrator, control, outputs, ending.status, given.fault), given.fault > 0
     status = once(status)
     status, culprits = split_code(status) if given.has_residual else (status, None)
-    position = jnp.where(
-        status == Status.SUCCESS, span.end, lax.stop_gradient(jnp.where(refused, span.start, ending.position))
-    )
+    reached = lax.stop_gradient(jnp.where(refused, span.start, ending.position))
+    position = jnp.where(status == Status.SUCCESS, span.end, reached)
     if outputs.position is not None:
         position = jnp.where(status == Status.EVENT, outputs.position, position)
     end = _End(position, outputs.y, failed(status), refused, history)
@@ -248,11 +231,8 @@ def assemble_solution(
     elif outputs.records.steps is not None:
         ts, values = _steps(integrator, given.y0, outputs.records.steps, count, end)
     if values is not None:
-        values = (
-            layout.to_state(values)
-            if integrator.saving.function is None
-            else from_reals(values, given.saved_types)
-        )
+        are_states = integrator.saving.function is None
+        values = layout.to_state(values) if are_states else from_reals(values, given.saved_types)
     if outputs.records.dense is not None:
         needed = ~end.broken & ((position == span.start) | integrator.state_jumps)
         velocity = _last_velocity(integrator, control, end, needed)

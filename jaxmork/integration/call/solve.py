@@ -107,13 +107,10 @@ def solve(
     if max_steps is not None:
         max_steps = min(positive_int(max_steps, "max_steps"), 2**31 - 1)
     stores = steps is None and (saves_steps or dense)
-    jumps = as_times(
-        jumps if jumps is None or isinstance(jumps, Sequence) or np.ndim(jumps) else [jumps], "jumps"
-    )
-    ts, jumps = (
-        None if saves_steps else as_times(ts, 'ts, unless it is "steps",'),
-        jumps if jumps is not None and len(jumps) else None,
-    )
+    is_one_time = not (jumps is None or isinstance(jumps, Sequence) or np.ndim(jumps))
+    jumps = as_times([jumps] if is_one_time else jumps, "jumps")
+    jumps = jumps if jumps is not None and len(jumps) else None
+    ts = None if saves_steps else as_times(ts, 'ts, unless it is "steps",')
     numbers = freeze_state(
         Numbers(t_span[0], t_span[1], mesh, ts, jumps, rtol, atol, first_step, max_step, step_size, None)
     )
@@ -139,10 +136,8 @@ def solve(
     def attempt(f: Any) -> Solution:
         with compiling():
             request = traced_request(f, y0, args, method, stage_solver, all_events, save, numbers, settings)
-        solution = _run(request, f, args)
-        return (
-            solution if is_traced(solution) else _fitted(request, solution, grow=stores and max_steps is None)
-        )
+        solution, grow = _run(request, f, args), stores and max_steps is None
+        return solution if is_traced(solution) else _fitted(request, solution, grow)
 
     solution = attempt(f)
     if is_hunting_nans() and not is_traced(solution) and int(solution.status) in UNDEFINED:
@@ -213,9 +208,8 @@ def _raising(solution: Solution) -> Solution:
     if status in BAD_INPUT:
         raise ValueError(advice(status, solution.t.dtype))
     if status > Status.EVENT:
-        raise SolveError(
-            describe(status, jax.lax.stop_gradient(solution.t), solution._culprits, solution._names)
-        )
+        t = jax.lax.stop_gradient(solution.t)
+        raise SolveError(describe(status, t, solution._culprits, solution._names))
     return solution
 
 

@@ -31,11 +31,11 @@ class Outcome(NamedTuple):
     ends: Bool[Array, ""]
     """Whether the step is over. It is taken again after a hit that does not interrupt it."""
     completes: Bool[Array, ""]
-    """Whether it ran to its planned end."""
+    """Whether the step ran to its planned end, with no hit."""
     reached: Moment
-    """Where it ended."""
+    """Where the step ended."""
     until: Float[Array, ""]
-    """The last position that it gives values for. At a jump of the state, the next step gives them."""
+    """The last position that the step gives values for. At a jump of the state, the next step gives them."""
     error_order: Any = None
 
     @property

@@ -15,9 +15,11 @@ from ...stepping.protocol import MAX_GROWTH, Interval
 from ...stepping.tolerance import Tolerance
 
 MIN_FACTOR = 0.2
-INTEGRAL_GAIN = 0.9
-PROPORTIONAL_GAIN = 0.2
+"""The most by which a step shrinks at once. RADAU5's."""
+INTEGRAL_GAIN, PROPORTIONAL_GAIN = 0.9, 0.2
+"""Ours: close to the plain controller's 1 and 0, with some damping for steps that stability limits."""
 LOG_FLOOR = -9.0
+"""Ours: the logarithm of an error so far within tolerance that its trend says nothing."""
 
 
 class LastError(NamedTuple):
@@ -73,9 +75,8 @@ def first_size(
     probe = jnp.fmin(0.01 * jnp.maximum(norm(y), 1) / speed, 1e-3 * length)
     h = jnp.sign(room.h) * probe
     moved = jax.tree.map(lambda x, v: x + h * v, y, velocity)
-    change = norm(
-        jax.tree.map(jnp.subtract, slopes(moved, field(room._replace(h=h).at(1.0), moved)), velocity)
-    )
+    ahead = slopes(moved, field(room._replace(h=h).at(1.0), moved))
+    change = norm(jax.tree.map(jnp.subtract, ahead, velocity))
     # The solution turns at about this rate, so a step's error is about `speed * size * (rate * size)^order`.
     speed = jnp.maximum(speed, change)
     rate = change / speed / probe

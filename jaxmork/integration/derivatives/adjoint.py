@@ -55,9 +55,10 @@ def _pull_start(integrator: Integrator, x: Inputs, found: Cotangents) -> tuple[I
     tstops: Any = found.parameters.tstops
     saving = replace(found.parameters.saving, positions=found.save_positions)
     parameters = replace(found.parameters, tstops=tstops._replace(positions=found.tstops), saving=saving)
-    bar, (moving, rest) = (found.state.history, found.state.position), partition_like(integrator, parameters)
+    bar = found.state.history, found.state.position
     if not jax.tree.leaves(bar):
         return parameters, found.state
+    moving, rest = partition_like(integrator, parameters)
 
     def derived(moving: Integrator, state: State) -> tuple[Any, Any]:
         state = eqx.combine(moving, rest).started(state, x.control)
@@ -77,8 +78,8 @@ def pull(
     wanted: Inputs,
 ) -> tuple[Inputs, Control]:
     """The `wanted` cotangents, and the last control. Without a `tape`, the loop runs again to make one."""
-    started = probed_loop(x, taking, sizes, controlled=controlled, differentiated=taking.order > 1)
-    (integrator, iterate, carry), flags = started, wanted.integrator
+    flags, higher = wanted.integrator, taking.order > 1
+    integrator, iterate, carry = probed_loop(x, taking, sizes, controlled=controlled, differentiated=higher)
     packing, chosen = Packing.of(carry[:2]), _parameters(integrator, flags)
     if tape is None:
         loop = forward(integrator, iterate, carry, packing)

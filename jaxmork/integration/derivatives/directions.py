@@ -49,9 +49,8 @@ def mixed(sizes: PyTree, scaling: Scaling) -> PyTree:
     """Between half and all of each size, so that no sum or difference of entries cancels."""
     leaves, tree = jax.tree.flatten(sizes)
     firsts = accumulate((x.size for x in leaves), initial=1)
-    return jax.tree.unflatten(
-        tree, [x * _shares(x, n, STRIDES[scaling]) for x, n in zip(leaves, firsts, strict=False)]
-    )
+    parts = [x * _shares(x, n, STRIDES[scaling]) for x, n in zip(leaves, firsts, strict=False)]
+    return jax.tree.unflatten(tree, parts)
 
 
 def _parameter_sizes(x: Array, scaling: Scaling) -> Array:

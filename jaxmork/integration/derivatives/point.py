@@ -41,9 +41,9 @@ class Inputs(NamedTuple):
         field = loop.field.holding(not times_move, [not flag for flag in moving.field.constants])
         controller: Any = loop.controller
         controller = controller if sizes is None else replace(controller, given_sizes=sizes)
-        tstops, ties = (
-            find_ties(field, loop.span, loop.tstops) if moving.tstops[0] else (loop.tstops, loop.ties)
-        )
+        tstops, ties = loop.tstops, loop.ties
+        if moving.tstops.positions:
+            tstops, ties = find_ties(field, loop.span, tstops)
         return replace(loop, field=field, controller=controller, tstops=tstops, ties=ties)
 
 
@@ -63,7 +63,7 @@ class Last(NamedTuple):
 
     control: Control
     history: History
-    """The stepper's, if the field is a residual and so gives no slope."""
+    """The stepper's last history, if the field is a residual and so gives no slope."""
 
     @classmethod
     def of(cls, integrator: Integrator, loop: Loop) -> "Last":

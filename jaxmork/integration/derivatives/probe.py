@@ -65,9 +65,8 @@ def _parts(integrator: Integrator) -> tuple[TracedFunction, EventHandler, Float[
 
 def _with_leaves(integrator: Integrator, leaves: list[Array]) -> Integrator:
     field, events, positions = jax.tree.unflatten(jax.tree.structure(_parts(integrator)), leaves)
-    return replace(
-        integrator, field=field, events=events, tstops=integrator.tstops._replace(positions=positions)
-    )
+    tstops = integrator.tstops._replace(positions=positions)
+    return replace(integrator, field=field, events=events, tstops=tstops)
 
 
 def _inputs(integrator: Integrator, moving: Mask, y: Ranks | None) -> Direction:
@@ -96,9 +95,8 @@ def _error(
     eps = jnp.finfo(extent.size.dtype).eps
     tolerance: Any = integrator.controller.tolerance
     # A derivative that should be zero still carries the rounding errors of the solution.
-    tolerance = tolerance._replace(
-        atol=jax.tree.map(lambda a, x: a + 64 * eps * abs(x), tolerance.atol, carry.state.y)
-    )
+    atol = jax.tree.map(lambda a, x: a + 64 * eps * abs(x), tolerance.atol, carry.state.y)
+    tolerance = tolerance._replace(atol=atol)
     errors = [tolerance.worst(new.errors, old.y, new.y1) for old, new in zip(before, after, strict=True)]
     window = integrator.window(carry.control)
     shortest = 16 * resolution(window, extent.start) + eps**2 * jnp.minimum(window[1] - window[0], 1)
@@ -135,11 +133,11 @@ class Probe(NamedTuple):
     """One or two directions in the space of the inputs that are being differentiated."""
 
     integrator: Integrator
-    """With functions that have forward derivatives, and held constant."""
+    """The loop's integrator, held constant, and with functions that have forward derivatives."""
     moving: Mask
     """A flag for each leaf of the integrator's `_parts`."""
     directions: Direction
-    """Two have a leading axis, and so do the tangents that follow them."""
+    """If their `number` is two, the directions and the tangents that follow them have a leading axis."""
     number: int
     order: int
 
@@ -201,15 +199,14 @@ class Probe(NamedTuple):
         return carry._replace(control=carry.control._replace(tangents=self._for_each(along)[1]))
 
     def _renewed(self, y: Ranks, tangents: Sequence[State]) -> list[State]:
-        """An entry that is lost, as by overflow, starts again from an arbitrary value, so control goes on."""
+        """The tangents, with arbitrary values for entries that are not finite, so that control goes on."""
         tolerance: Any = self.integrator.controller.tolerance
-        fresh = jax.tree.map(jnp.zeros_like, tangents[0])._replace(
-            y=mixed(state_sizes(y, tolerance, "larger"), "larger")
-        )
+        arbitrary = mixed(state_sizes(y, tolerance, "larger"), "larger")
+        fresh = jax.tree.map(jnp.zeros_like, tangents[0])._replace(y=arbitrary)
         return [jax.tree.map(lambda v, x: jnp.where(jnp.isfinite(v), v, x), own, fresh) for own in tangents]
 
     def _attempt(self, carry: Carry) -> tuple[Advance, Trial, tuple[State, ...], Bool[Array, ""]]:
-        """An attempt whose error covers the derivatives; their values after it; and whether none is lost."""
+        """An attempt whose error covers the derivatives; their values after it; and if all are finite."""
 
         def advance(integrator: Integrator, state: State) -> tuple[Advance, Trial]:
             return integrator.advance(state, *carry[1:])
@@ -226,9 +223,8 @@ class Probe(NamedTuple):
 
     def iterate(self, carry: Carry, differentiated: Integrator | None = None) -> tuple[Carry, StepOutput]:
         """One iteration. A loop that is itself `differentiated` computes its step apart from the probe's."""
-        advance, trial, tangents, kept = self._attempt(
-            carry if differentiated is None else lax.stop_gradient(carry)
-        )
+        held = carry if differentiated is None else lax.stop_gradient(carry)
+        advance, trial, tangents, kept = self._attempt(held)
         if differentiated is not None:
             error, stepper = trial.error, differentiated.stepper.for_tangents()
             advance, trial = replace(differentiated, stepper=stepper).advance(*carry)

@@ -56,7 +56,7 @@ class _LoopProgram(Program):
         return self._unless_failed(x, notes, found, last) if tape is None else found
 
     def _unless_failed(self, x: Inputs, notes: Notes, found: PyTree, last: Control) -> PyTree:
-        """The steps of a higher derivative can fail where those of the first run did not."""
+        """`found`, unless the loop that gave it failed. It can, with shorter steps than the first run's."""
         status, t = ending(x.integrator, last)
         status = jnp.where(notes.succeeded, status, 0)
         if not self.throws:

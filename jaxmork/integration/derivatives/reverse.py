@@ -54,9 +54,8 @@ def _predecessor(
     def goal(control: Control, depth: Array) -> Array:
         # Gaps that shrink with the free slots let each be filled in later by one more pass.
         gap, free = index - control.index, jnp.maximum(slots - depth, 1)
-        return control.index + jnp.where(
-            gap <= free + 1, 1, jnp.minimum((2 * gap + free) // (free + 1), gap - 1)
-        )
+        stride = jnp.minimum((2 * gap + free) // (free + 1), gap - 1)
+        return control.index + jnp.where(gap <= free + 1, 1, stride)
 
     def running(current: tuple[Carry, _Stack, Array]) -> Bool[Array, ""]:
         control = current[0].control
@@ -104,17 +103,13 @@ def _from_saved(
         positions, due = saving.chunk_at(cursor, end)
 
         def values(inputs: tuple[StepPolynomial, Any], positions: Array) -> PyTree:
-            return replace(saving, function=eqx.combine(inputs[1], rest)).values(
-                integrator.span, inputs[0], positions, due
-            )
+            moved = replace(saving, function=eqx.combine(inputs[1], rest))
+            return moved.values(integrator.span, inputs[0], positions, due)
 
         chunk = jax.tree.map(lambda x: jnp.where(along(due, x), sliced(x, cursor, saving.chunk), 0), saved)
         part, moved = jax.vjp(values, (polynomial, moving), positions)[1](chunk)
-        return (
-            jnp.minimum(cursor + saving.chunk, end),
-            jax.tree.map(jnp.add, sums, part),
-            _add_at(times, cursor, jnp.where(due, moved, 0)),
-        )
+        times = _add_at(times, cursor, jnp.where(due, moved, 0))
+        return jnp.minimum(cursor + saving.chunk, end), jax.tree.map(jnp.add, sums, part), times
 
     sums = jax.tree.map(jnp.zeros_like, polynomial), function_bar
     _, (polynomial_bar, function_bar), times = while_any(
@@ -147,9 +142,8 @@ def _pull_iteration(
     parameters, rest = partition_like(integrator, total.parameters)
 
     def redo(parameters: Integrator, state: State, moved: Array | None) -> tuple[State, StepOutput]:
-        return vary(
-            eqx.combine(parameters, rest).redo(state, window if moved is None else moved, before, after), axes
-        )
+        loop = eqx.combine(parameters, rest)
+        return vary(loop.redo(state, window if moved is None else moved, before, after), axes)
 
     (_, output), pullback = jax.vjp(redo, parameters, state, None if total.tstops is None else window)
     polynomial_bar = None
@@ -185,9 +179,8 @@ def reverse(
         after, stack, total = current
         top = tape.before(packing, after.index)
         if stack is not None:
-            top = select(
-                stack.depth > 0, packing.unpack(read(stack.buffers, jnp.maximum(stack.depth - 1, 0))), top
-            )
+            latest = packing.unpack(read(stack.buffers, jnp.maximum(stack.depth - 1, 0)))
+            top = select(stack.depth > 0, latest, top)
             top, stack = _predecessor(integrator, iterate, packing, top, stack, after.index)
             stack = stack._replace(depth=jnp.maximum(stack.depth - 1, 0))
         return top[1], stack, _pull_iteration(integrator, outputs_bar, total, *top, after)

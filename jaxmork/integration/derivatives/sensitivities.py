@@ -17,11 +17,7 @@ from ...problem.field import TracedFunction, is_function
 from ...state.layout import Ranks
 from ...tracing.arrays import is_finite
 from ...tracing.control_flow import if_any
-from ...tracing.derivatives.jacobians import (
-    pulled_back,
-    pushed_forward,
-    with_jacobian,
-)
+from ...tracing.derivatives.jacobians import pulled_back, pushed_forward, with_jacobian
 from ...tracing.derivatives.programs import Differentiation, Run
 from ...tracing.derivatives.pullbacks import has_pullback, through_pullback
 from ...tracing.reading.jaxprs import has_both_derivatives, largest_value, used_inputs
@@ -84,7 +80,8 @@ def _with_finite_tangents(integrator: Integrator) -> Integrator:
 
 def run(x: Inputs, taking: Differentiation, controlled: bool, report: Report) -> Run:
     """The outputs, with their Jacobian in the notes."""
-    (leaves, tree), sizes = jax.tree.flatten(x), None
+    leaves, tree = jax.tree.flatten(x)
+    sizes = None
     if controlled:
         integrator, y = column_sizes(x.integrator, x.moving(taking).integrator, x.state.y)
         state, control = jax.tree.map(jnp.zeros_like, x[1:])

@@ -119,10 +119,9 @@ class _Tie(NamedTuple):
         """`f`, with these switches as they were before the tie."""
 
         def function(t: Array, y: Ranks) -> Any:
-            found = run_with_levels(
-                self.field.jaxpr, self.field.constants, t, jax.tree.leaves(y), held, self.levels
-            )
-            return jax.tree.unflatten(self.field.outputs, found)
+            field, leaves = self.field, jax.tree.leaves(y)
+            found = run_with_levels(field.jaxpr, field.constants, t, leaves, held, self.levels)
+            return jax.tree.unflatten(field.outputs, found)
 
         traced = trace(function, self.sides[1], y)
         return traced.in_forward_mode() or traced

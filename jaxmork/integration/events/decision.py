@@ -173,9 +173,8 @@ def _resolve(
     jumps = found & (crossings.before - crossings.after > least)
     at_break = (ends.breaks[0] & (theta <= at.together)) | (ends.breaks[1] & at_end)
     can_move = own(np.concatenate([event.can_move for event in events]))
-    follows = jnp.where(
-        jumps, jnp.where(at_break | can_move, FORCED, AT_TIME), jnp.maximum(old.pending, AT_ROOT)
-    )
+    after_jump = jnp.where(at_break | can_move, FORCED, AT_TIME)
+    follows = jnp.where(jumps, after_jump, jnp.maximum(old.pending, AT_ROOT))
     brackets = brackets._replace(found=brackets.found | closing)
     new = at_hit(events, old, brackets, due, flags, theta, met.point.margins, at.blur)._replace(
         pending=jnp.where(due & ~flags, follows, 0),
@@ -213,10 +212,8 @@ def decide(
     """Search an acceptable step for its first hit that has not been handled."""
     old, last = state.tracking, state.action
     start, waiting = jnp.where(last.repeats, last.theta, 0), (old.pending > 0).any()
-    searching, functions = (
-        active & ~waiting & (step.extent.size > 0),
-        [partial(step.margins, e) for e in events],
-    )
+    searching = active & ~waiting & (step.extent.size > 0)
+    functions = [partial(step.margins, event) for event in events]
     known = zip(events, functions, parts_of(events, old.side), parts_of(events, old.band), strict=True)
     brackets = [
         find_bracket(event, values, start, side, band, searching) for event, values, side, band in known

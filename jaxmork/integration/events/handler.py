@@ -55,6 +55,11 @@ class EventHandler(eqx.Module):
         """The first slot of each event, then the spare one."""
         return np.cumsum([0, *(event.slots for event in self.events)]).tolist()
 
+    @property
+    def first_slots(self) -> Int[np.ndarray, " conditions"]:
+        """The first slot of each condition."""
+        return np.array(self.offsets, np.int32)[self._places(TracedEvent)]
+
     def _places(self, kind: type) -> list[int]:
         return [i for i, event in enumerate(self.events) if isinstance(event, kind)]
 
@@ -77,16 +82,15 @@ class EventHandler(eqx.Module):
             slot = jnp.where(due, self.offsets[place] + index, slot)
         if before is None or action is None:
             return slot
-        hits, first = before.tracking.hits, np.array(self.offsets, np.int32)[self._places(TracedEvent)]
+        hits, first = before.tracking.hits, self.first_slots
         own = jnp.where(hits <= option(self.conditions, "capacity"), first + hits, self.offsets[-1])
         return jnp.where(action.fired >= 0, flagged(action.flags(len(own)), own), slot)
 
     def waits_for(self, kind: Int[Array, ""]) -> Bool[Array, " conditions"]:
         """Which conditions are listed after the schedule that a tstop belongs to."""
         places = np.array(self._places(TracedEvent))
-        return jnp.zeros(len(places), bool) | some(
-            due & (places > place) for place, due, _ in self._scheduled(kind)
-        )
+        later = (due & (places > place) for place, due, _ in self._scheduled(kind))
+        return jnp.zeros(len(places), bool) | some(later)
 
     def locate(self, action: Action, step: SearchedStep) -> Snapshot:
         """A known hit before any reset, with the derivatives that the implicit function theorem gives it."""
@@ -125,9 +129,8 @@ class EventHandler(eqx.Module):
             new = y
             for due, reset, *index in calls:
                 if reset is not None:
-                    new = select(
-                        due, TracedFunction.__call__(*differentiable_if(due, (reset, t, y)), *index), new
-                    )
+                    own = TracedFunction.__call__(*differentiable_if(due, (reset, t, y)), *index)
+                    new = select(due, own, new)
             return new
 
         return if_any(self.changes(fired, kind), apply, lambda: y) if self.resets else y

@@ -80,7 +80,8 @@ def instant(t: Float[Array, ""], size: Float[Array, ""]) -> Float[Array, ""]:
 def rounding(events: Events, t: Array, y: Ranks, drift: Ranks) -> tuple[Margins, Margins]:
     """How far rounding in the margins and their inputs moves them; and the same with a `drift` of the state.
 
-    Each nudge goes both ways and the lesser effect counts, so that a jump in a margin does not.
+    Each nudge goes both ways and the lesser effect counts, so that a jump in a margin does not. The time and
+    each sum move by two roundings, and the state, which is a sum of many terms, by up to eight.
     """
     eps, pattern = jnp.finfo(t.dtype).eps, scatter_like(y)
     functions = [event.differences(t, y) for event in events]

@@ -106,9 +106,8 @@ def _drawn_back(
     back = (1 - np.sqrt(jnp.finfo(share.dtype).eps)) * share
     y = jax.tree.map(lambda a, b: b + back * (a - b), short, point.y)
     new = Point.of(events, step, point.move, point.position, y)
-    return select(
-        (back > 0) & (back < 1) & (goal.flaws(events, new) <= goal.flaws(events, point)), new, point
-    )
+    as_good = goal.flaws(events, new) <= goal.flaws(events, point)
+    return select((back > 0) & (back < 1) & as_good, new, point)
 
 
 class Crossed(NamedTuple):
@@ -136,9 +135,8 @@ def first_crossing(
     together = jnp.fmin(eps * (32 + abs(extent.end.high) / extent.size), 1e-3)
     due = candidates & (thetas <= thetas.min() + together)
     theta = jnp.where(due.any(), jnp.where(due, thetas, 0).max(), 1)
-    states = step.states_at(
-        stack([flagged(first_flag(due & (thetas == theta)), lows), theta, theta + eps**0.5])
-    )
+    low = flagged(first_flag(due & (thetas == theta)), lows)
+    states = step.states_at(stack([low, theta, theta + eps**0.5]))
     short, y, ahead = (jax.tree.map(operator.itemgetter(k), states) for k in range(3))
     point = Point.of(events, step, jnp.zeros_like(theta), extent.at(theta).high, y)
     t = step.span.time(point.position)
@@ -160,21 +158,15 @@ class Met(NamedTuple):
 
 
 def meet(
-    events: Events,
-    brackets: Bracket,
-    crossings: Crossing,
-    step: SearchedStep,
-    at: Crossed,
-    closing: Flags,
+    events: Events, brackets: Bracket, crossings: Crossing, step: SearchedStep, at: Crossed, closing: Flags
 ) -> Met:
     """Move the hit beyond the surface. A move within `together` leaves the end of the step where it is."""
     eps, found, own = jnp.finfo(at.theta.dtype).eps, brackets.found, partial(picked, events, crossings.clause)
     on_time, noise = own(np.concatenate([event.on_time for event in events])), own(at.noise)
     onset = jnp.where(at.due | closing, 0, jnp.where(found, crossings.high - at.theta, jnp.inf))
     # A quarter of the noise is a few roundings, and leaves the hit a zero for a solve that starts from it.
-    goal = _Goal(
-        onset, crossings.clause, own(brackets.side), jnp.where((found | closing) & ~on_time, noise / 4, 0)
-    )
+    clearance = jnp.where((found | closing) & ~on_time, noise / 4, 0)
+    goal = _Goal(onset, crossings.clause, own(brackets.side), clearance)
     depth, band = goal.depth(events, at.point), own(brackets.band)
     # Only the reset of a boolean insists on a condition that the reset before it has moved away.
     insists = found | (option(events, "boolean") & have_resets(events))
@@ -185,9 +177,8 @@ def meet(
     first = jnp.where(found & at.due & (slopes > 0), jnp.where(on_time, 0.02, 0.3) * noise / slopes, 0).max()
     last = jnp.where(closing.any(), FARTHEST, jnp.maximum(16 * first, eps**0.5))
     timed = (goal.onset == 0) & np.array([event.reads_time for event in events])
-    point = _cleared(
-        events, step, at.theta, at.point, goal, (first, last), jnp.where(timed.any(), 0, at.together)
-    )
+    keeps_time = jnp.where(timed.any(), 0, at.together)
+    point = _cleared(events, step, at.theta, at.point, goal, (first, last), keeps_time)
     beyond, slight = goal.depth(events, point) - band, point.move <= at.together
     latest = first_flag(found & (crossings.high == at.theta)) & slight
     share = flagged(latest, (beyond - 2 * goal.clearance) / (beyond + crossings.before))

@@ -144,7 +144,8 @@ class SearchedEvents(Events):
     def record(
         self, loop: Integrator, before: Control, new: Carry, trial: Trial, outcome: Outcome
     ) -> Control:
-        (found, _, halt), control, accepted = trial.decision, new.control, outcome.accepted
+        found, _, halt = trial.decision
+        control, accepted = new.control, outcome.accepted
         changed = accepted & self.changes(found.action.fired, trial.kind)
         if self.resets:
             tracking = where_any(changed, lambda: self._after_reset(loop, new, trial), found.tracking)

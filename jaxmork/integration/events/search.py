@@ -143,9 +143,8 @@ def find_bracket(
         return select(crowded & may_look, closer, new)
 
     no, beyond = jnp.array(False), side if event.options.boolean else None
-    return repeat(
-        running, body, Bracket(start, jnp.ones_like(start), side, band, beyond, no, jnp.int32(0), no, no)
-    )
+    whole = Bracket(start, jnp.ones_like(start), side, band, beyond, no, jnp.int32(0), no, no)
+    return repeat(running, body, whole)
 
 
 def _clause(event: TracedEvent, bracket: Bracket) -> Int[Array, ""]:

@@ -141,7 +141,7 @@ class TracedEvent(eqx.Module):
 
 class TracedSchedule(eqx.Module):
     times: Any
-    """`None` once packed: the tstops then hold them."""
+    """`None` once packed, since the tstops then hold the times."""
     reset: Any
     slots: int = eqx.field(static=True)
 
@@ -185,11 +185,8 @@ def trace_event(tracer: ProblemTracer, event: Event | Schedule) -> TracedEvent |
         return TracedSchedule(event.times, _traced_reset(tracer, event.reset, True) if count else None, count)
     condition, value = tracer(event.condition, "An event's condition")
     boolean = getattr(value, "dtype", None) == np.bool_
-    if (
-        not isinstance(value, jax.ShapeDtypeStruct)
-        or value.size != 1
-        or not (boolean or jnp.issubdtype(value.dtype, jnp.floating))
-    ):
+    is_scalar = isinstance(value, jax.ShapeDtypeStruct) and value.size == 1
+    if not (is_scalar and (boolean or jnp.issubdtype(value.dtype, jnp.floating))):
         raise ValueError(
             "An event's condition must return one real number that changes sign, like y[0] - 1, or one "
             f"boolean, but it returned {value!r}. Use one Event for each condition."
@@ -198,8 +195,7 @@ def trace_event(tracer: ProblemTracer, event: Event | Schedule) -> TracedEvent |
         raise ValueError(
             "A boolean condition hits where it becomes true. Negate it, and leave out direction."
         )
-    options = EventOptions(
-        1 if boolean else event.direction, int(event.terminal), int(event.terminal) or event.max_hits, boolean
-    )
+    terminal = int(event.terminal)
+    options = EventOptions(1 if boolean else event.direction, terminal, terminal or event.max_hits, boolean)
     reset = None if event.reset is None else _traced_reset(tracer, event.reset, False)
     return TracedEvent(condition, reset, options)

@@ -46,9 +46,8 @@ class Tracking(NamedTuple):
 
 
 def option(events: Sequence[TracedEvent], name: str) -> np.ndarray:
-    return np.array(
-        [getattr(event.options, name) for event in events], dtype=bool if name == "boolean" else np.int32
-    )
+    dtype = bool if name == "boolean" else np.int32
+    return np.array([getattr(event.options, name) for event in events], dtype)
 
 
 def have_resets(events: Sequence[TracedEvent]) -> Bool[np.ndarray, " events"]:
@@ -192,10 +191,8 @@ def _boolean_sides(
     rested = jnp.where(crossed & near & (rates == 0), g, side)
     side = jnp.where(spread(events, holding(events, rested)), side, rested)
     # Of two comparisons that crossed together, the reset may have dealt with only one.
-    undone, waiting = (
-        crossed & (side == old.side) & (~near | (rates != 0)),
-        jnp.where(goes_on, old.side, side),
-    )
+    undone = crossed & (side == old.side) & (~near | (rates != 0))
+    waiting = jnp.where(goes_on, old.side, side)
     dealt_with = holding(events, jnp.where(undone, was, old.side)) & ~holding(events, old.side)
     another = fired & dealt_with & holding(events, side) & ~holding(events, waiting)
     turned_true = ~fired & ~holding(events, was) & holding(events, jnp.where(stays, was, g))
@@ -220,6 +217,7 @@ def after_reset(
     reset, pending = _Reset(rates, width, was, g, ahead, behind, *nudged), old.pending
     side, near = _real_sides(events, old, fired, reset), reset.near
     # A minimum over several balls goes on through zero, without having come from there: another is landing.
+    # A smooth margin moves alike ahead and behind, so a thousandfold difference cannot be curvature.
     crossing_ahead, crossing_behind = old.side * (g - ahead), old.side * (behind - g)
     new = (crossing_behind < 1e-3 * crossing_ahead) | reset.handed_over
     another = fired & picked(events, old.clause, near & (crossing_ahead > 8 * width) & new)

@@ -2,6 +2,9 @@
 
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float, Int
 
 from ...state.layout import Ranks
@@ -20,6 +23,14 @@ class State(NamedTuple):
     """What rounding dropped from `y`, if the steps are summed as by Kahan."""
     position: Float[Array, ""] | None = None
     """Where the solve stands, if a plug-in makes that depend on the solution."""
+
+    def plus(self, change: Ranks) -> "State":
+        if self.compensation is None:
+            return self._replace(y=jax.tree.map(jnp.add, self.y, change))
+        change = jax.tree.map(jnp.add, change, self.compensation)
+        y = jax.tree.map(jnp.add, self.y, change)
+        dropped = jax.tree.map(lambda old, new, step: (old - new) + step, self.y, y, change)
+        return self._replace(y=y, compensation=lax.stop_gradient(dropped))
 
 
 class Control(NamedTuple):

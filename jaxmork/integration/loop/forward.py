@@ -54,10 +54,8 @@ def _blank(integrator: Integrator, carry: Carry, packing: Packing | None) -> Loo
 
 def _store(integrator: Integrator, loop: Loop, carry: Carry, output: StepOutput) -> Loop:
     before, after, saved = loop.carry.control, carry.control, loop.saved
-    if output.polynomial is not None:
-        saved = integrator.saving.write(
-            integrator.span, saved, output.polynomial, before.cursor, after.cursor
-        )
+    if (polynomial := output.polynomial) is not None:
+        saved = integrator.saving.write(integrator.span, saved, polynomial, before.cursor, after.cursor)
     slots = integrator.slots(before, after)
     return Loop(carry, loop.records.write(slots, output.records), saved, loop.tape)
 

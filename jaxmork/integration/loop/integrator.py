@@ -44,6 +44,7 @@ class Integrator(eqx.Module):
     ties: Plugin
     events: Any
     restarts: Plugin
+    """The loop reaches these three only through `plugins`. They have names so that others can swap them."""
 
     def iterate(self, carry: Carry) -> tuple[Carry, StepOutput]:
         return self.conclude(carry, *self.advance(*carry))
@@ -52,8 +53,9 @@ class Integrator(eqx.Module):
         """Propose the next step and attempt it, as if it were to be accepted."""
         controller, tolerance = self.controller, lax.stop_gradient(self.controller.tolerance)
         extent = controller.propose(self.window(control), control.progress, self._origin(state))
+        interval = self.interval(control, extent)
         context = Context(control.hints, cache, tolerance, controller.retrying(control.progress))
-        attempt = self.stepper.attempt(self.field, self.interval(control, extent), *state[:2], context)
+        attempt = self.stepper.attempt(self.field, interval, state.y, state.history, context)
         stepped, trial = self._stepped(state, control, extent, attempt)
         if tolerance is not None:
             error = tolerance.worst(*lax.stop_gradient((attempt.errors, state.y, stepped.y)))
@@ -81,7 +83,7 @@ class Integrator(eqx.Module):
         for plugin in self.plugins:
             hints, cut = plugin.recall(after, hints, cut)
         extent = self.controller.retrace(window, before.progress, after.progress, self._origin(state), cut)
-        attempt = self.stepper.redo(self.field, self.interval(before, extent), *state[:2], hints)
+        attempt = self.stepper.redo(self.field, self.interval(before, extent), state.y, state.history, hints)
         stepped, trial = self._stepped(state, before, extent, attempt)
         if self.interpolates:
             saves = after.cursor is not None and after.cursor != before.cursor
@@ -162,13 +164,10 @@ class Integrator(eqx.Module):
         return state.position if any(plugin.moves_steps for plugin in self.plugins) else None
 
     def _stepped(self, old: State, control: Control, extent: Extent, attempt: Attempt) -> tuple[State, Trial]:
-        change, rest = attempt.change, old.compensation
-        change = change if rest is None else jax.tree.map(jnp.add, change, rest)
-        y = jax.tree.map(jnp.add, old.y, change)
-        rest = rest and lax.stop_gradient(jax.tree.map(lambda a, b, c: (a - b) + c, old.y, y, change))
+        """The state at the end of the whole step, and the trial that no plug-in has seen yet."""
         kind = self.tstops.kind_ahead(self.tstop(control), extent.arrives)
         trial = Trial(extent, attempt, None, extent.end.high, kind, kind != SMOOTH)
-        return State(y, attempt.history, rest, old.position), trial
+        return old.plus(attempt.change)._replace(history=attempt.history), trial
 
     def _amended(self, start: Carry, state: State, trial: Trial, after: Any) -> tuple[State, Trial]:
         for plugin in self.plugins:
@@ -176,15 +175,17 @@ class Integrator(eqx.Module):
         return state, trial
 
     def _outcome(self, control: Control, advance: Advance, trial: Trial) -> Outcome:
-        live, (extent, attempt, error, *_) = jnp.array(True) if control.live is None else control.live, trial
-        good = live & self.controller.acceptable(control.progress, attempt.converged, advance.y1, error)
+        """Whether the attempt is accepted, and how far it then counts as having come."""
+        extent, converged, error = trial.extent, jnp.asarray(trial.attempt.converged), trial.error
+        live = jnp.array(True) if control.live is None else control.live
+        good = live & self.controller.acceptable(control.progress, converged, advance.y1, error)
         until = extent.end.floor
         if self.state_jumps:
             until = jnp.where(extent.arrives, just_before(extent.end.high), until)
-        outcome = Outcome(live, jnp.asarray(attempt.converged), error, good, good, good, extent.end, until)
+        outcome = Outcome(live, converged, error, good, good, good, extent.end, until)
         for plugin in self.plugins:
             outcome = plugin.judge(trial, outcome)
-        return lax.stop_gradient(outcome)._replace(error_order=attempt.error_order)
+        return lax.stop_gradient(outcome)._replace(error_order=trial.attempt.error_order)
 
     def _adjust(self, trial: Trial, factor: Float[Array, ""]) -> Float[Array, ""]:
         factor = self.stepper.adjust(trial.attempt, factor)
@@ -208,16 +209,17 @@ class Integrator(eqx.Module):
         return start.control._replace(evals=evals, cursor=cursor, halt=halt), self._output(trial, until, y)
 
     def _output(self, trial: Trial, until: Float[Array, ""], y: Ranks) -> StepOutput:
-        saving, (start, size, *_), end = self.saving, trial.extent, None
-        polynomial = StepPolynomial(start, size, until, trial.coefficients) if trial.coefficients else None
+        saving, extent, polynomial, end = self.saving, trial.extent, None, None
+        if trial.coefficients is not None:
+            polynomial = StepPolynomial(extent.start, extent.size, until, trial.coefficients)
         if saving.steps:
-            end = StepEnd(trial.position, size, saving.value(self.span.time(trial.position), y))
+            end = StepEnd(trial.position, extent.size, saving.value(self.span.time(trial.position), y))
         records = Records(end, polynomial if saving.dense else None, trial.hit)
         return StepOutput(records, None if saving.positions is None else polynomial)
 
     def _next(self, old: Carry, new: Carry, attempt: Attempt, outcome: Outcome) -> Carry:
         """The carry after an iteration. A scan cannot stop, nor reject a step: it goes on after a failure."""
-        (state, control, _), working = new, outcome.live
+        state, control, working = new.state, new.control, outcome.live
         if control.live is None:
             working = self.controller.steps(old.control.progress) == control.index
             control = control._replace(index=control.index + 1)

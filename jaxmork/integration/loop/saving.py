@@ -22,7 +22,7 @@ class StepPolynomial(NamedTuple):
     start: Moment
     size: Float[Array, ""]
     until: Float[Array, ""]
-    """The last position that it stands for. At the time of a reset, the next polynomial takes over."""
+    """The last position that the polynomial stands for. At the time of a reset, the next one takes over."""
     coefficients: Ranks
 
     def at(self, position: Float[Array, " points"]) -> Ranks:
@@ -54,9 +54,8 @@ def from_reals(leaves: list[Array], types: PyTree) -> PyTree:
     def leaf(x: Array, dtype: np.dtype) -> Array:
         if jnp.issubdtype(dtype, jnp.inexact):
             return x
-        high, low = jnp.unstack(
-            jnp.nan_to_num(x).astype(dtype if dtype.itemsize >= 4 else jnp.int32), axis=-1
-        )
+        whole = jnp.nan_to_num(x).astype(dtype if dtype.itemsize >= 4 else jnp.int32)
+        high, low = jnp.unstack(whole, axis=-1)
         return (high * 2**16 + low).astype(dtype)
 
     like, tree = jax.tree.flatten(types)
@@ -90,9 +89,8 @@ class Saving(eqx.Module):
         self, cursor: Int[Array, ""], end: Int[Array, ""]
     ) -> tuple[Float[Array, " chunk"], Bool[Array, " chunk"]]:
         """The next few save positions, and which of them come before the cursor `end`."""
-        return sliced(self.positions, cursor, self.chunk), cursor + jnp.arange(
-            self.chunk, dtype=jnp.int32
-        ) < end
+        due = cursor + jnp.arange(self.chunk, dtype=jnp.int32) < end
+        return sliced(self.positions, cursor, self.chunk), due
 
     def values(
         self,

@@ -52,7 +52,8 @@ def treat(
     tolerance: Tolerance,
 ) -> Treatment:
     """`scheme` is `None` if it is to be chosen for the ordinary field."""
-    (field, structure), radau = residual, scheme is not None and scheme.takes_constraints(solver, layout)
+    field, structure = residual
+    radau = scheme is not None and scheme.takes_constraints(solver, layout)
     newton = solver if radau and isinstance(solver, Newton) else Newton()
     if newton.linear_solver is not None:
         raise ValueError(

@@ -161,16 +161,10 @@ class Initialiser(eqx.Module):
         return stack(ratios).max(axis=0)
 
     def _flaw(self, found: Projection, excess: Array, leeway: Array, y: Ranks) -> Flaw:
-        singularity, algebraic = (
-            find_singularity(self.storage, found.square.matrix, excess),
-            self.structure.algebraic,
-        )
-        singular, violated = singularity.singular, excess.max() > leeway
-        entry = jnp.where(
-            singular,
-            singularity.entry,
-            jnp.where(found.converged, jnp.argmax(excess).astype(jnp.int32), found.entry),
-        )
+        singular, open_entry, _ = find_singularity(self.storage, found.square.matrix, excess)
+        algebraic, violated = self.structure.algebraic, excess.max() > leeway
+        worst = jnp.where(found.converged, jnp.argmax(excess).astype(jnp.int32), found.entry)
+        entry = jnp.where(singular, open_entry, worst)
         # The impulse that would mend the state tells which constraint it violates.
         impulses = jnp.where(algebraic, abs(found.u[1 : self.structure.depth + 1]).sum(axis=0), 0)
         constraint = jnp.where(impulses.max() > 0, self.variable(jnp.argmax(impulses)), -1)
@@ -199,11 +193,8 @@ class Initialiser(eqx.Module):
         levels = self.levels(field, y, self._lag(field, t, h, y, table))
         found, before = self._projected(levels, t, h, table, history, hit)
         zeros = jax.tree.map(jnp.zeros_like, found.table)
-        shift, leeway, solved = (
-            levels.corrected(zeros, found.u),
-            jnp.full_like(t, LEEWAY),
-            self.structure.algebraic,
-        )
+        shift = levels.corrected(zeros, found.u)
+        leeway, solved = jnp.full_like(t, LEEWAY), self.structure.algebraic
         new = levels.corrected(table, corrections(levels, found, t, table))
         top = self._rates(levels, found, new)
         moment = least_time(found.t, jnp.where(jnp.isfinite(h), lax.stop_gradient(h), 1))

@@ -1,4 +1,7 @@
-"""Newton's iteration on the levels, one after the other, and the derivatives of its result."""
+"""Newton's iteration on the levels, one after the other, and the derivatives of its result.
+
+RADAU5 takes a consistent start as given, so all constants here and in `branches.py` are ours.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -22,11 +25,11 @@ from .levels import Corrections, Levels, Table
 from .matrices import Square
 
 FROM_A_GUESS = 400
-"""Ours: from above an exponential, as in a diode, each iteration comes down by only one of its lengths."""
+"""From above an exponential, as in a diode, each iteration comes down by only one of its lengths."""
 ON_A_TRAIL = 2000
-"""Ours: each kink on the way takes about ten iterations."""
+"""Each kink on the way takes about ten iterations."""
 FROM_A_STEP = 20
-"""Ours: the result of a step is nearly consistent, so an iteration that takes longer has failed."""
+"""The result of a step is nearly consistent, so an iteration that takes longer has failed."""
 
 
 class Projection(NamedTuple):
@@ -105,6 +108,7 @@ class _Newton(NamedTuple):
         residual = self.residual(c.u, square, level)
         step, worst = self.correction(square, residual, level), abs(residual).max(axis=0)
         stalls = ~(norm(c.weight * worst) < c.size)
+        # A hundredth of the tolerance is lost in a step's own error. After a stall, all of it will do.
         done = (abs(step) / self.sizes(c.u).tolerance <= jnp.where(stalls, 1, 0.01)).all()
         weight = 1 / self.levels.storage.apply(abs(square.matrix), jnp.ones_like(worst))
         defined = jnp.isfinite(step).all()
@@ -128,6 +132,7 @@ class _Newton(NamedTuple):
         back = c._replace(u=c.u - c.step / 2, step=c.step / 2, left=c.left - 1)
         if guarded:
             sizes = self.sizes(c.u)
+            # A trail whose moves have shrunk to a thousandth of the tolerance cannot advance.
             ends = c.careful & (abs(c.step) <= 1e-3 * sizes.tolerance).all()
             back = back._replace(left=jnp.where(ends, 0, back.left))
             sizes = sizes._replace(tolerance=jnp.where(followed(self.levels), sizes.tolerance, jnp.inf))

@@ -38,7 +38,6 @@ def drifting(
         rates(table),
         rates(allowed),
     )
-    steady = (abs(near - far) < 0.1 * abs(far)) & (
-        abs(far) > magnitudes(levels.storage, square.matrices, errors)
-    )
+    noise = magnitudes(levels.storage, square.matrices, errors)
+    steady = (abs(near - far) < 0.1 * abs(far)) & (abs(far) > noise)
     return steady & (levels.structure.differentiations > 0)

@@ -104,9 +104,8 @@ class ConstrainedStepper(RadauStepper):
         """Whether a step is a sliver before a tstop. It has no room for its stages, and needs none."""
         (t, h, low, high), y, top = lax.stop_gradient((interval, y, history.top))
         room = jnp.where(h > 0, high - t, t - low)  # type: ignore[operator]
-        moves = jax.tree.map(
-            lambda v, s: abs(h * v) <= 0.01 * s, slopes(y, top), self.initialiser.tolerance.scale(y, y)
-        )
+        scale = self.initialiser.tolerance.scale(y, y)
+        moves = jax.tree.map(lambda v, s: abs(h * v) <= 0.01 * s, slopes(y, top), scale)
         sliver = jnp.maximum(abs(h), room) <= 16 * jnp.finfo(h.dtype).eps * abs(t)
         return (h == 0) | (sliver & (abs(h) >= room) & every(x.all() for x in jax.tree.leaves(moves)))
 
@@ -169,23 +168,20 @@ class ConstrainedStepper(RadauStepper):
         if self.interpolant is None or not high_index.any():
             return top
         changes = ravel(tuple(column[0] for column in course.changes), leading=1)[-len(self.nodes.nodes) :]
-        rate = jnp.where(
-            h == 0, ravel(history.top), mix(self.nodes.to_end_slope, changes)[0] / jnp.where(h == 0, 1, h)
-        )
+        rate = mix(self.nodes.to_end_slope, changes)[0] / jnp.where(h == 0, 1, h)
+        rate = jnp.where(h == 0, ravel(history.top), rate)
         return unravel(jnp.where(high_index, rate, ravel(top)), top)
 
     def _finish(
         self, step: Polynomials, course: _Course, root: Root, history: History, h: Array, hints: RadauHints
     ) -> Attempt:
-        changes = jax.tree.map(
-            lambda x, shift: x[-len(self.nodes.nodes) :] + shift[None], course.changes, history.shift
-        )
+        count = len(self.nodes.nodes)
+        changes = jax.tree.map(lambda x, shift: x[-count:] + shift[None], course.changes, history.shift)
         if course.projection is not None:
             root = root._replace(converged=root.converged & course.projection.converged.all())
-        origin = history.origin and (
-            step.interval.at(1.0),
-            jax.tree.map(jnp.add, step.y, _last(course.changes)),
-        )
+        origin = None
+        if history.origin is not None:
+            origin = step.interval.at(1.0), jax.tree.map(jnp.add, step.y, _last(course.changes))
         shift = jax.tree.map(jnp.zeros_like, history.shift)
         top = self._last_top(course, history, h)
         history = ConstrainedHistory(top, shift, *lax.stop_gradient((history.lag, origin)))
@@ -205,10 +201,8 @@ class ConstrainedStepper(RadauStepper):
         gamma_h = self.splitting.eigenvalues[0].real * lax.stop_gradient(step.interval.h)
         structure, rows = self.initialiser.structure, None
         if self._estimates_for_tangents:
-            step, rows = (
-                step.through(course.changes),
-                (structure.differentiations == 0) | _reading_tops(systems, step.y),
-            )
+            rows = (structure.differentiations == 0) | _reading_tops(systems, step.y)
+            step = step.through(course.changes)
         errors = step.errors(field, systems, gamma_h, retry, rows)
         if course.projection is None:
             return errors
@@ -216,12 +210,10 @@ class ConstrainedStepper(RadauStepper):
 
         def kept(error: Ranks) -> Ranks:
             table = table_of(error, zero_top(like), structure.depth)
-            new = consistent_change(
-                self.initialiser.levels(field, like, lax.stop_gradient(lag)), found, None, table
-            )
-            return columns_of(
-                new | {1: jnp.where(structure.algebraic & ~structure.high_index, table[1], new[1])}, like, 1
-            )
+            levels = self.initialiser.levels(field, like, lax.stop_gradient(lag))
+            new = consistent_change(levels, found, None, table)
+            of_index_1 = structure.algebraic & ~structure.high_index
+            return columns_of(new | {1: jnp.where(of_index_1, table[1], new[1])}, like, 1)
 
         errors = jax.vmap(kept)(errors)
         if self.interpolant is None:
@@ -283,10 +275,8 @@ class ConstrainedStepper(RadauStepper):
     ) -> Attempt:
         hints, retry = context.hints, context.retry
         idle, y = self._is_idle(interval, y, history), jax.tree.map(jnp.add, y, history.shift)
-        held, top = (
-            StageInputs(self.coefficients, *lax.stop_gradient((interval, y))),
-            lax.stop_gradient(history.top),
-        )
+        held = StageInputs(self.coefficients, *lax.stop_gradient((interval, y)))
+        top = lax.stop_gradient(history.top)
         sized = interval._replace(h=jnp.where(idle, 0, interval.h))
         systems, anchor, cache = self._systems(field, *self._middle(sized, y, top), context)
         residual = self._residual(field, interval, y, history, idle)
@@ -294,9 +284,8 @@ class ConstrainedStepper(RadauStepper):
         unknowns = self._differentiable(residual, root.evaluations, systems, y)
         step = Polynomials.of(self.nodes, interval, y, unknowns)
         course = self._consistent(field, step, history, checked=self.adaptive)
-        attempt = self._finish(
-            step, course, root, history, lax.stop_gradient(sized.h), hints._replace(anchor=anchor)
-        )
+        hints = hints._replace(anchor=anchor)
+        attempt = self._finish(step, course, root, history, lax.stop_gradient(sized.h), hints)
         if retry is None:
             return attempt
         errors = self._errors(field, step, course, history.lag, systems, retry)

@@ -84,8 +84,7 @@ class Estimator(NamedTuple):
             return k + 1, select(k < passes, (pair[1], filtered(self.systems, self.gamma_h, pair[0])), pair)
 
         # Taking turns in a loop, they share one copy of the solve, which is slow to compile.
-        errors = [
-            *while_any(lambda c: c[0] < passes, damp, (jnp.int32(0), (defect, self._surprise(missed))))[1]
-        ]
+        start = jnp.int32(0), (defect, self._surprise(missed))
+        errors = list(while_any(lambda c: c[0] < passes, damp, start)[1])
         # Stiff components are accurate at the ends of a step, but not within it.
         return tuple(map(self._unless_newborn, errors + [defect] * self.interpolates))

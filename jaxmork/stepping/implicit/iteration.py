@@ -49,9 +49,8 @@ def iterate(
 
     def body(c: Iterate) -> Iterate:
         new = improve(c)
-        return new._replace(
-            iterations=new.iterations + 1, hopeless=new.hopeless | (new.iterations >= limit - 1)
-        )
+        is_last = new.iterations >= limit - 1
+        return new._replace(iterations=new.iterations + 1, hopeless=new.hopeless | is_last)
 
     start = Iterate(guess, measures, jnp.int32(0), jnp.array(False), jnp.logical_not(asked))
     return repeat(lambda c: c.running, body, start)
@@ -89,9 +88,8 @@ def iterate_to_goal(
         noise = if_any(stalled, lambda: goal.noise(value), lambda: jnp.zeros_like(excess))
         small = (distance <= old.last) & (old.last <= 1) if goal.confirms else distance <= 1
         changes = _Changes(jnp.minimum(old.best, distance), distance, stalls, excess)
-        new = Iterate(
-            value, changes, c.iterations, small | (stalled & (excess <= noise)), jnp.isnan(distance)
-        )
+        converged = small | (stalled & (excess <= noise))
+        new = Iterate(value, changes, c.iterations, converged, jnp.isnan(distance))
         if not restart:
             return new
         again = ~new.converged & (c.iterations < limit) & (new.hopeless | (c.iterations == limit - 1))

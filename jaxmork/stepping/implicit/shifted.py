@@ -94,9 +94,8 @@ def factorised(storage: Storage, matrices: dict[int, Array], factors: list[Facto
         terms = [storage.apply(matrices[rank], x) for rank, x in vectors.items() if rank in matrices]
         return total(terms) if terms else jnp.zeros_like(next(iter(vectors.values())))
 
-    return Shifted(
-        [partial(storage.solve, f) for f in factors], product, partial(magnitudes, storage, matrices)
-    )
+    solves: list[Any] = [partial(storage.solve, f) for f in factors]
+    return Shifted(solves, product, partial(magnitudes, storage, matrices))
 
 
 def matrix_free(

@@ -158,7 +158,7 @@ class _Corrections(NamedTuple):
 
 
 def is_resolved(t: Float[Array, ""], h: Float[Array, ""]) -> Bool[Array, ""]:
-    """Whether a step is well above the spacing of the times, so that it could be shortened."""
+    """Whether a step could be shortened. Ours: at a hundred spacings of the time, its nodes still differ."""
     return abs(h) > 100 * jnp.finfo(h.dtype).eps * abs(t)
 
 
@@ -210,9 +210,8 @@ def _allowed(tolerance: Tolerance, start: StageInputs, reach: Float[Array, ""]) 
     y = start.y
     moved = tuple((top, *(x + start.interval.h * v for v, x in pairwise((top, *rest)))) for top, *rest in y)
     scale, inverse = tolerance.scale(y, moved), 1 / reach
-    return reduce(
-        jnp.minimum, [by_rank(scale, n, np.inf) * inverse**n for n in range(1, max(map(len, y)) + 1)]
-    )
+    ranks = range(1, max(map(len, y)) + 1)
+    return reduce(jnp.minimum, [by_rank(scale, n, np.inf) * inverse**n for n in ranks])
 
 
 def _finer(tolerance: Tolerance, y: Ranks, share: Float[Array, ""], goal: Float[Array, ""]) -> Tolerance:

@@ -184,12 +184,8 @@ def solve_tangent(solvers: tuple[StageSolver, ...], operator: BlockMap, vector: 
 
 def differentiable(tangent_solver: TangentSolver, block_map: BlockMap, root: Unknowns) -> Unknowns:
     """`root`, with the derivatives that the implicit function theorem gives it as a fixed point."""
-    return lax.custom_root(
-        lambda x: x - block_map(x),
-        lax.stop_gradient(root),
-        lambda _, found: found,
-        tangent_solver,
-    )
+    held = lax.stop_gradient(root)
+    return lax.custom_root(lambda x: x - block_map(x), held, lambda _, found: found, tangent_solver)
 
 
 def frozen(block_map: BlockMap, like: Unknowns) -> BlockMap:

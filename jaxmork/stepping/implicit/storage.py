@@ -150,21 +150,16 @@ def _sparse(pattern: "csr_array", field: TracedFunction, y: Ranks, safe: "csr_ar
         return None
     dense_rows = crowded(np.diff(pattern.indptr))
     dense_rows &= dense_rows.any() and _is_reversible(field, y)
-    elimination = replace(
-        elimination, unknowns=np.append(np.argsort(pivots), d).astype(np.int32)[elimination.unknowns]
-    )
-    return Sparse(rows, columns, colour(pattern, dense_rows), elimination, pivots)
+    unknowns = np.append(np.argsort(pivots), d).astype(np.int32)[elimination.unknowns]
+    return Sparse(rows, columns, colour(pattern, dense_rows), replace(elimination, unknowns=unknowns), pivots)
 
 
 def _pattern(solver: Newton, field: TracedFunction, layout: Layout, y: Ranks) -> "csr_array | None":
     # SciPy is slow to import, so only large problems load it.
     from ...problem.sparsity import given_pattern, traced_pattern
 
-    return (
-        traced_pattern(field, y)
-        if solver.sparsity is None
-        else given_pattern(layout, *solver.sparsity.entries)
-    )
+    given = solver.sparsity
+    return traced_pattern(field, y) if given is None else given_pattern(layout, *given.entries)
 
 
 def choose_storage(

@@ -75,9 +75,8 @@ class Lanes(NamedTuple):
 
     def run(self, closed: Any, inputs: Sequence[Value], rules: dict[str, Rule] | None = None) -> list[Value]:
         """The outputs of a jaxpr. `rules` do not reach into its loops and branches."""
-        return interpret_call(
-            closed, inputs, partial(Value, mapped=False), partial(self._equation, rules or RULES)
-        )
+        rule = partial(self._equation, rules or RULES)
+        return interpret_call(closed, inputs, partial(Value, mapped=False), rule)
 
     def _equation(self, rules: dict[str, Rule], equation: Any, given: list[Value], run: Any) -> list[Value]:
         name, arrays = equation.primitive.name, [x.array for x in given]

@@ -73,13 +73,11 @@ def _reduce(equation: Any, given: list[Value], width: int) -> Any:
 
 
 def is_short_product(equation: Any) -> bool:
-    """Whether it is a matrix product whose sums are best written out."""
+    """Whether an equation is a matrix product whose sums are best written out."""
     if equation.primitive.name != "dot_general":
         return False
-    types, summed = (
-        [v.aval for v in (*equation.invars, *equation.outvars)],
-        equation.params["dimension_numbers"][0][0],
-    )
+    types = [v.aval for v in (*equation.invars, *equation.outvars)]
+    summed = equation.params["dimension_numbers"][0][0]
     alike = len({x.dtype for x in types}) == 1 and jnp.issubdtype(types[0].dtype, jnp.inexact)
     return alike and _is_few(types[0].shape, summed) and max(x.size for x in types) <= FEW**2
 

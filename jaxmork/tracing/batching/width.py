@@ -39,11 +39,8 @@ def _draws_by_batch(equation: Any) -> bool:
 def _wants_batch_first(equation: Any) -> bool:
     # Pivoting gathers rows, in many small kernels. Lanes repay that only where a loop becomes one kernel.
     pivots = equation.primitive.name == "argmax" and not REFILLS
-    return (
-        pivots
-        or _draws_by_batch(equation)
-        or (equation.primitive.name in LIBRARY_CALLS and not is_short_product(equation))
-    )
+    calls_library = equation.primitive.name in LIBRARY_CALLS and not is_short_product(equation)
+    return pivots or _draws_by_batch(equation) or calls_library
 
 
 def _fills_vectors(x: Any) -> bool:

@@ -69,9 +69,8 @@ def _run(closed: Any, numbers: Numbers, *inputs: Any) -> list[Array]:
     constants = zip(getattr(closed, "consts", ()), [*jaxpr.constvars, *jaxpr.invars], strict=False)
     start = [*(number(x, is_free(x, v.aval)) for x, v in constants), *inputs]
     found = interpret(jaxpr, start, lambda x: x, rule, opens=False)
-    return list(
-        map(number, found, (isinstance(x, Literal) and is_free(x.val, x.aval) for x in jaxpr.outvars))
-    )
+    free = (isinstance(x, Literal) and is_free(x.val, x.aval) for x in jaxpr.outvars)
+    return list(map(number, found, free))
 
 
 def with_numbers_as_inputs(jaxpr: Any, chosen: Sequence[bool]) -> Any:

@@ -45,9 +45,8 @@ def with_finite_tangents(jaxpr: Any, fixed: int) -> Callable[..., list[Array]]:
 
     def rule(equation: Any, given: list[Value], run: Run) -> list[Value]:
         name, varies = equation.primitive.name, any(flag for _, flag in given)
-        risky = (not regular and name not in FINITE_SLOPES) or (
-            not varies and name in ("mul", "div", *PRODUCTS)
-        )
+        scales_constants = not varies and name in ("mul", "div", *PRODUCTS)
+        risky = (not regular and name not in FINITE_SLOPES) or scales_constants
         return [
             (_finite_tangent(x) if risky and jnp.issubdtype(jnp.result_type(x), jnp.inexact) else x, varies)
             for x in run([x for x, _ in given])

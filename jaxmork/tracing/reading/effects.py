@@ -36,7 +36,7 @@ def collective_of(jaxpr: Any, count: int) -> str | None:
 
 
 def writes_to_inputs(jaxpr: Any) -> bool:
-    """Whether it changes a `jax.Ref` that it did not create."""
+    """Whether a jaxpr changes a `jax.Ref` that it did not create."""
     return bool(_has(jaxpr, "WriteEffect", "AccumEffect"))
 
 

@@ -116,15 +116,13 @@ def _checkpoint(equation: Any) -> Any:
     """The policy is dropped: it changes no value, and the two forms of it differ."""
     body = _traced(jaxpr_as_fun(equation.params["_prim"].jaxpr), [x.aval for x in equation.invars])
     params = {"jaxpr": with_constants_as_inputs(body.jaxpr), "prevent_cse": True, "differentiated": False}
-    return (
-        equation
-        if body.consts
-        else equation.replace(primitive=primitives.remat_p, params=params | {"policy": None})
-    )
+    if body.consts:
+        return equation
+    return equation.replace(primitive=primitives.remat_p, params=params | {"policy": None})
 
 
 def _call(equation: Any) -> Any:
-    """For an operation whose derivatives are those of what it computes."""
+    """The plain call that an operation stands for, if it has no derivative rule of its own."""
     outer = _traced(jax.jit(_expanded(equation)), [x.aval for x in equation.invars]).jaxpr
     if [(list(e.invars), list(e.outvars)) for e in outer.eqns] != [(outer.invars, outer.outvars)]:
         return equation

@@ -236,11 +236,10 @@ def _sparse_dot(equation: Any, operands: Sequence[Value]) -> Links:
     plain = len(shape) == 2 and len(data.shape) == 1 and len(contracted) == 1 and not batch
     if not plain or any(x is None for x in index):
         return None
-    places = (
-        index[0].T
-        if len(index) == 1
-        else (np.searchsorted(index[1], numbered(data.shape), "right") - 1, index[0])
-    )
+    if len(index) == 1:
+        places = index[0].T
+    else:
+        places = np.searchsorted(index[1], numbered(data.shape), "right") - 1, index[0]
     inside = (places[0] < shape[0]) & (places[1] < shape[1])
     rows, columns = np.where(inside, places[1 - contracted[0]], -1), places[contracted[0]]
     own = _as_matrices(numbered(dense.shape), along, ())[0].T
@@ -262,10 +261,8 @@ def _convolution(equation: Any, operands: Sequence[Value]) -> Links:
     result = numbered(equation.outvars[0].aval.shape)
     if kernel.varies or len(used := np.unique(taps[support])) * result.size > MOST_ENTRIES:
         return None
-    numbers, p = (
-        numbered(image.shape).astype(np.float32) + 1,
-        p | {"preferred_element_type": None, "precision": (lax.Precision.HIGHEST,) * 2},
-    )
+    numbers = numbered(image.shape).astype(np.float32) + 1
+    p = p | {"preferred_element_type": None, "precision": (lax.Precision.HIGHEST,) * 2}
     moved = [equation.primitive.bind(numbers, (support & (taps == k)).astype(np.float32), **p) for k in used]
     sources = np.array(moved).reshape(-1, *result.shape).round().clip(0, numbers.size).astype(np.int32) - 1
     return [[Link(0, (matrix(result, sources, (result.size, numbers.size)),))]]

@@ -126,7 +126,7 @@ def run_jaxpr(jaxpr: Any, constants: Sequence[Any], *inputs: Any) -> list[Array]
 
 
 def primitives(jaxpr: Any) -> set[str]:
-    """The names of all its primitives, those that hold other jaxprs included."""
+    """The names of all of a jaxpr's primitives, at any depth."""
     inner = (primitives(part) for equation in jaxpr.eqns for part in jaxprs_in_params(equation.params))
     return {equation.primitive.name for equation in jaxpr.eqns}.union(*inner)
 

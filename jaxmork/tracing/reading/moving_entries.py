@@ -30,7 +30,7 @@ class _Constant(NamedTuple):
 
 
 Entries = _Constant | Array | None
-"""An array is positive where the tangent may not be zero. `None` says that of all entries."""
+"""An array is positive where the tangent may not be zero. `None` says that any entry may move."""
 
 
 def _marks(variable: Any, entries: Entries) -> Array:
@@ -76,7 +76,7 @@ def _reader() -> Callable[[Any, int], Entries]:
 
 
 def _is_recorded(x: Any) -> bool:
-    """Whether it is an array on one device, with a tangent that the innermost transformation records."""
+    """Whether `x` is an array on one device, with a tangent that the innermost transformation records."""
     return (
         type(x).__name__ == "LinearizeTracer"
         and all(hasattr(getattr(x, "tangent", None), name) for name in ("get_const", "parent", "val"))

@@ -39,11 +39,8 @@ def _opened(equation: Any, inputs: list[Any], run: Run) -> list[Array]:
     name, params = equation.primitive.name, equation.params
     outputs = list(map(_is_boolean, equation.outvars))
     # A custom derivative must stay with the numbers that it belongs to.
-    if (
-        name not in CALLS | {"cond"}
-        or equation.effects
-        or not (all if name in CUSTOM_DERIVATIVES else any)(outputs)
-    ):
+    is_logic = all(outputs) if name in CUSTOM_DERIVATIVES else any(outputs)
+    if name not in CALLS | {"cond"} or equation.effects or not is_logic:
         return run(inputs)
 
     def inside(inner: Any, given: list[Any]) -> list[Array]:

@@ -5,7 +5,7 @@ def _names(text: str) -> frozenset[str]:
     return frozenset(text.split())
 
 
-# What they do with entries.
+# What primitives do with entries.
 
 COMPARISONS = _names("eq ne lt le gt ge")
 LOGIC = _names("and or not")
@@ -34,7 +34,7 @@ EXTREMES = _names("max min reduce_max reduce_min")
 PICKS = COMPARISONS | _names("argmax argmin floor sign sort top_k")
 """A function with none of these operations treats all entries alike, whichever is the largest."""
 
-# What they are as functions.
+# What primitives are as functions.
 
 LINEAR = MOVES | PLACING | (IDENTITIES - {"device_put", "name"}) | _names(
     "add add_any complex conj cumsum fft imag neg real reduce_sum scatter-sub sub"
@@ -59,7 +59,7 @@ KEEP_ZEROS = REARRANGEMENTS | SCALINGS | {"div"}
 GENERIC_ZEROS = MOVES | SCALINGS | _names("add convert_element_type div dot_general scatter-add sub")
 """Operations that give zero from any operands wherever they do from random nonzero ones."""
 
-# What they run.
+# What primitives run.
 
 CUSTOM_DERIVATIVES = _names("custom_jvp_call custom_vjp_call")
 CALLS = CUSTOM_DERIVATIVES | _names("checkpoint closed_call jit remat2")

@@ -1,0 +1,62 @@
+"""From the user's `f` and `method` to the field that is stepped, and the scheme that steps it."""
+
+from typing import Any, NamedTuple
+
+from ...problem.field import TracedFunction, trace_field
+from ...problem.hidden_order import join
+from ...problem.implicit import has_residual, trace_residual
+from ...state.layout import Layout, Ranks
+from ...stepping.constrained.assembly import needs_radau, treat
+from ...stepping.constrained.initialiser import Initialiser
+from ...stepping.protocol import Flaw, Scheme
+from ...stepping.schemes import as_scheme
+from ...tracing.caching.closures import Closure
+from .choice import choose
+from .request import Request, tolerance_of
+
+
+class Equation(NamedTuple):
+    """The `layout` and the first state `y` differ from the user's if `f` hid a higher order."""
+
+    field: TracedFunction
+    layout: Layout
+    y: Ranks
+    scheme: Scheme
+    initialiser: Initialiser | None = None
+    flaw: Flaw | None = None
+
+
+def _scheme(request: Request, method: Any, layout: Layout, reads: frozenset[int]) -> Scheme:
+    settings = request.settings.value
+    if isinstance(method, str):
+        return choose(method, layout.order, reads, layout.real, settings.very_tight, settings.loose)
+    return as_scheme(method)
+
+
+def _ordinary(request: Request, layout: Layout, y: Ranks) -> Equation:
+    """A higher order that `f` hides is used if the method is ours to choose, and gains from that order."""
+    f, t0, name = request.f, request.numbers.t0, request.method if isinstance(request.method, str) else None
+    # Fixed steps could be unstable with another method, and a stage solver may hold the user's pattern.
+    free = (name == "stiff" and request.solver is None) or (name == "auto" and request.is_adaptive)
+    joined = join(f, layout, t0, y) if free and isinstance(f, Closure) else None
+    if joined is not None and (name == "stiff" or 1 not in joined[0].reads):
+        field, layout, y = joined
+    else:
+        field = trace_field(f, layout, t0, y)
+    return Equation(field, layout, y, _scheme(request, request.method, layout, field.reads))
+
+
+def _implicit(request: Request, layout: Layout, y: Ranks) -> Equation:
+    """`"auto"` takes Radau IIA if the residual needs it, and else chooses for the solved field."""
+    numbers, method, scheme = request.numbers, request.method, None
+    residual = trace_residual(request.f, layout, numbers.t0, y)
+    if not isinstance(method, str) or method == "stiff" or needs_radau(residual):
+        scheme = _scheme(request, "stiff" if isinstance(method, str) else method, layout, frozenset())
+    tolerance = tolerance_of(numbers, layout)
+    field, initialiser, flaw = treat(residual, scheme, request.solver, layout, numbers[:2], y, tolerance)
+    scheme = scheme or _scheme(request, method, layout, field.reads)
+    return Equation(field, layout, y, scheme, initialiser, flaw)
+
+
+def equation_of(request: Request, layout: Layout, y: Ranks) -> Equation:
+    return (_implicit if has_residual(request.f, layout) else _ordinary)(request, layout, y)

@@ -19,7 +19,7 @@ MAX_GROWTH = 10.0
 History = Any
 """All that a step's result depends on besides the state, such as earlier values of `f`.
 
-Its leaves are real arrays. Derivatives flow through it, and only an accepted step changes it.
+Derivatives flow through it, so its leaves are real arrays, even counts. Only an accepted step changes it.
 """
 
 Hints = Any

@@ -12,7 +12,7 @@ from jax import lax
 from scipy.linalg import expm
 
 import jaxmork as jm
-from jaxmork.integration.call import compiled
+from jaxmork.integration.call import compiled, equation
 from jaxmork.problem.sparsity import traced_pattern
 from jaxmork.stepping import step
 from jaxmork.tracing.caching import reuse
@@ -116,7 +116,7 @@ def test_a_number_that_changes_the_index(factor, monkeypatch):
     def treat(residual, *_):
         raise Found(residual.structure.depth + 1)
 
-    monkeypatch.setattr(compiled, "treat", treat)
+    monkeypatch.setattr(equation, "treat", treat)
     for k in (0.5, 1.0, 0.0, 2.0):
         with pytest.raises(Found, match="^1" if k else "^2"):
             constrained(lambda k=k: factor(k))

@@ -1,20 +1,20 @@
-"""Implicit and constrained equations: correct digits, time beside SUNDIALS' IDA, and growth with the size.
+"""Implicit and constrained equations: correct digits, time beside SUNDIALS' IDAS, and growth with the size.
 
-Without arguments this is a quick check on one problem. `--full` measures what the manual reports. IDA takes
-part if scikit-sundae is installed.
+Without arguments this is a quick check on one problem. `--full` measures what the manual reports. IDAS takes
+part if CasADi is installed.
 """
 
 import argparse
-import contextlib
-import io
 import time
 from functools import cache, partial
-from importlib.util import find_spec
 
 import constrained_problems as problems
 import jax
 import numpy as np
+import sundials
+import symbols
 from jax.flatten_util import ravel_pytree
+from sundials import ca
 from timing import best_times, compile_timed, table
 
 import jaxmork as jm
@@ -47,31 +47,39 @@ def ours(problem):
     return lambda tolerance: compiled(5 if is_very_tight("stiff", tolerance) else 3)(tolerance)
 
 
-def ida(problem):
-    """IDA on the first-order form: a consistent start, exact Jacobians, and no error test above index 1."""
-    from sksundae.ida import IDA
+def semi_explicit(problem, basis):
+    """The first-order form as CasADi wants it, in the coordinates of `basis`: the rates, and what is zero."""
+    t, unknowns, rates = ca.SX.sym("t"), ca.SX.sym("y", len(basis)), ca.SX.sym("rate", len(basis))
+    y, rate = (basis @ symbols.entries(x) for x in (unknowns, rates))
+    residual = symbols.column(basis.T @ problem.residual(symbols.XP, symbols.Scalar(t), y, rate))
+    mass, rest = ca.jacobian(residual, rates), ca.substitute(residual, rates, ca.DM.zeros(len(basis)))
+    count = np.linalg.matrix_rank(ca.evalf(ca.substitute(mass, unknowns, ca.DM(problem.final))).full())
+    ode, alg = ca.cse([-ca.solve(mass[:count, :count], rest[:count]), rest[count:]])
+    return {"t": t, "x": unknowns[:count], "z": unknowns[count:], "ode": ode, "alg": alg}
 
+
+def idas(problem, y0, rate):
+    """IDAS from this consistent start, with exact Jacobians and no error test above index 1."""
+    basis = np.eye(len(y0)) if problem.basis is None else problem.basis
+    equation, tested = semi_explicit(problem, basis), np.arange(len(y0)) < problem.positions
+    count, (y0, rate) = equation["x"].numel(), np.linalg.solve(basis, np.stack([y0, rate], 1)).T
+
+    def options(tolerance):
+        start = {"calc_ic": False, "init_xdot": rate[:count].tolist()}
+        return start | {"reltol": tolerance, "abstolv": np.where(tested, tolerance, 1e10).tolist()}
+
+    def result(integrator, y0):
+        end = integrator(x0=y0[:count], z0=y0[count:])
+        return ca.DM(basis) @ ca.vertcat(end["xf"], end["zf"])
+
+    return sundials.Peer("idas", equation, [problem.t1], options, result, y0)
+
+
+def consistent_start(problem):
+    """The state and its rate in first-order form."""
     ts = np.array([0.0])
-    start = jm.solve(problem.equation, (0, problem.t1), problem.y0, method="stiff", dense=True, rtol=1e-10)
-    y0, rate = (ravel_pytree(x)[0] for x in jax.jvp(start, (ts,), (ts + 1,)))
-    y0, rate, tested = np.array(y0), np.array(rate), np.arange(len(y0)) < problem.positions
-
-    def residual(t, y, rate, out):
-        out[:] = problem.residual(t, y, rate)
-
-    def jacobian(t, y, rate, _, shift, out):
-        for j, step in enumerate(1e-30j * np.eye(len(y))):
-            out[:, j] = 1e30 * problem.residual(t, y + step, rate + shift * step).imag
-
-    def solve(tolerance):
-        atol = np.where(tested, tolerance, 1e10)
-        solver = IDA(residual, rtol=tolerance, atol=atol, jacfn=jacobian, max_num_steps=10**5)
-        with contextlib.redirect_stdout(io.StringIO()), np.errstate(all="ignore"):
-            solver.init_step(0.0, y0, rate)
-            result = solver.step(problem.t1, tstop=problem.t1)
-        return result.y if result.success else np.nan * y0
-
-    return solve
+    sol = jm.solve(problem.equation, (0, problem.t1), problem.y0, method="stiff", dense=True, rtol=1e-10)
+    return [np.asarray(ravel_pytree(x)[0]) for x in jax.jvp(sol, (ts,), (ts + 1,))]
 
 
 def runs_at(problem, solve, patience):
@@ -100,17 +108,29 @@ def test_set(quick):
         digits.append(
             [problem.name, *(", ".join(f"{-np.log10(e[p].max()):.1f}" for e in found) for p in parts)]
         )
-        if quick or not find_spec("sksundae"):
+        if quick or ca is None:
             continue
-        calls = [*runs_at(problem, solve, np.inf), *runs_at(problem, ida(problem), 3.0)]
+        peer = idas(problem, *consistent_start(problem))
+        peer.fastest(1e-4, sundials.DIRECT[:1])  # Compiling must not count against the patience.
+        # At index 3 the linear solver's rounding decides which runs fail, so each has a sweep of its own.
+        ways = [
+            partial(peer.solve, linear=linear, compiled=compiled)
+            for linear in sundials.DIRECT
+            for compiled in sundials.COMPILED
+        ]
+        calls = [
+            *runs_at(problem, solve, np.inf),
+            *(call for way in ways for call in runs_at(problem, way, 3.0)),
+        ]
         times = iter(1e3 * best_times([call for call in calls if call], 0.3))
-        times = np.reshape([next(times) if call else np.inf for call in calls], (2, len(ERRORS)))
+        times = np.reshape([next(times) if call else np.inf for call in calls], (-1, len(ERRORS)))
         # A tighter run serves a looser error too, and may be the faster.
-        mine, theirs = np.minimum.accumulate(times[:, ::-1], axis=1)[:, ::-1].tolist()
+        times = np.minimum.accumulate(times[:, ::-1], axis=1)[:, ::-1]
+        mine, theirs = times[0].tolist(), times[1:].min(axis=0).tolist()
         race += [[problem.name, *row, row[2] / row[1]] for row in zip(ERRORS, mine, theirs, strict=True)]
     table(["Problem", "Digits at index 1", "Digits of all variables"], digits)
     if race:
-        table(["Problem", "Error", "jaxmork, ms", "IDA, ms", "Speed-up"], race)
+        table(["Problem", "Error", "jaxmork, ms", "IDAS, ms", "Speed-up"], race)
 
 
 def bar_growth(sizes):

@@ -1,7 +1,7 @@
 """Four problems of the Test Set for IVP Solvers, and a bar in finite elements.
 
 The data and the final values are those of F. Mazzia and C. Magherini, Test Set for Initial Value Problem
-Solvers, release 2.4, University of Bari, 2008. Each model takes `xp`, so that a peer gets it in NumPy.
+Solvers, release 2.4, University of Bari, 2008. Each model takes `xp`, so that a peer gets it in symbols.
 """
 
 from collections.abc import Callable
@@ -24,10 +24,12 @@ class Problem:
     final: np.ndarray
     """In the order of `jax.tree.leaves(y0)`."""
     residual: Callable
-    """`residual(t, y, rate)` of the first-order form, in NumPy."""
+    """`residual(xp, t, y, rate)` of the first-order form."""
     positions: int
     """How many of the first entries have index 1."""
     method: str = "auto"
+    basis: np.ndarray | None = None
+    """If the mass matrix hides which unknowns are algebraic: columns in which those are the last."""
 
 
 def _amplifier_currents(xp, t, u):
@@ -58,9 +60,8 @@ def amplifier():
     final = [-0.005562145012262709, 3.006522471903042, 2.849958788608128, 2.926422536206241]
     final += [2.704617865010554, 2.761837778393145, 4.770927631616772, 1.236995868091548]
     y0, equation = np.array([0.0, 3, 3, 6, 3, 3, 6, 0]), jm.Implicit(partial(residual, jnp))
-    return Problem(
-        "Transistor amplifier", equation, y0, 0.2, np.array(final), partial(residual, np), 8, "stiff"
-    )
+    basis = np.linalg.inv(np.vstack([ends, np.eye(8)[[1, 4, 7]]]))
+    return Problem("Transistor amplifier", equation, y0, 0.2, np.array(final), residual, 8, "stiff", basis)
 
 
 def _akzo(xp, c, complex_):
@@ -74,9 +75,9 @@ def _akzo(xp, c, complex_):
 def akzo():
     """Index 1, with one species in equilibrium."""
 
-    def residual(t, y, rate):
-        rates, balance = _akzo(np, y, y[5])
-        return np.append(rate[:5] - rates, balance)
+    def residual(xp, t, y, rate):
+        rates, balance = _akzo(xp, y, y[5])
+        return xp.array([*(rate[:5] - rates), balance])
 
     final = [0.1150794920661702, 0.001203831471567715, 0.1611562887407974, 0.0003656156421249283]
     final += [0.01708010885264404, 0.004873531310307455]
@@ -86,10 +87,10 @@ def akzo():
     )
 
 
-def _first_order(model, count, t, y, rate):
+def _first_order(model, count, xp, t, y, rate):
     """For a mechanism with `count` coordinates."""
     q, v = y[:count], y[count : 2 * count]
-    return np.concatenate([rate[:count] - v, *model(np, t, q, v, rate[count : 2 * count], y[2 * count :])])
+    return xp.concatenate([rate[:count] - v, *model(xp, t, q, v, rate[count : 2 * count], y[2 * count :])])
 
 
 def _mechanism(name, model, y0, t1, final):

@@ -1,7 +1,8 @@
 """Large stiff systems at equal error, beside SciPy and SUNDIALS, which are told the band or the pattern.
 
 Without arguments this is a quick check on a small problem. `--full` measures what the manual reports, and
-`--only` picks some of its parts. SUNDIALS takes part if scikit-sundae is installed.
+`--only` picks some of its parts. SUNDIALS takes part through CasADi and through scikit-sundae, if they are
+installed.
 """
 
 import argparse
@@ -16,8 +17,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import problems
+import sundials
 from scipy import sparse
 from scipy.integrate import odeint, solve_ivp
+from sundials import ca
 from timing import best_times, table
 
 import jaxmork as jm
@@ -35,6 +38,8 @@ class Case:
 
     ours: problems.Problem
     f: Callable
+    symbolic: Callable
+    """`f` as a CasADi expression of `y`."""
     jacobian: Callable
     """Exact, as a sparse matrix with the same entries in every call."""
     order: np.ndarray
@@ -87,6 +92,10 @@ def reaction_jacobian(diffusion, b):
     return with_varying_entries(constant, np.r_[u, u, u + 1, u + 1], np.r_[u, u + 1, u, u + 1], entries)
 
 
+def interleaved(u, v):
+    return ca.vec(ca.horzcat(u, v).T)
+
+
 def brusselator(points=500):
     """Hairer and Wanner's problem in one dimension."""
     c, x = 0.02 * (points + 1) ** 2, np.arange(1, points + 1) / (points + 1)
@@ -108,10 +117,15 @@ def brusselator(points=500):
         out[1::2] -= reaction
         return out
 
+    def symbolic(y):
+        u, ends = y[::2], ca.vertcat(1, 3, y, 1, 3)
+        reaction = u * (u * y[1::2] - 3)
+        return c * (ends[:-4] + ends[4:] - 2 * y) + interleaved(1 + reaction - u, -reaction)
+
     y0 = jnp.asarray(1 + np.sin(2 * np.pi * x)), jnp.full(points, 3.0, float)
     ours = problems.Problem("Brusselator, 1-D", f, y0, 10.0, jnp.array(3.0))
     jacobian = reaction_jacobian(c * second_difference(points), 3)
-    return Case(ours, numpy_f, jacobian, np.arange(2 * points).reshape(2, -1).T.ravel())
+    return Case(ours, numpy_f, symbolic, jacobian, np.arange(2 * points).reshape(2, -1).T.ravel())
 
 
 def beam(points=200):
@@ -133,9 +147,16 @@ def beam(points=200):
         out[::2], out[1::2] = v, scale * (slope[1:] - slope[:-1]) - u * u * u
         return out
 
+    def symbolic(y):
+        u, v = y[::2], y[1::2]
+        bent = ca.diff(ca.vertcat(0, u + 0.01 * v, 0), 2)
+        return interleaved(v, scale * ca.diff(ca.vertcat(0, bent, 0), 2) - u * u * u)
+
     u = np.arange(0, 2 * points, 2)
     jacobian = with_varying_entries(linear, u + 1, u, lambda y: -3 * y[::2] ** 2)
-    return Case(problems.beam(points), numpy_f, jacobian, np.arange(2 * points).reshape(2, -1).T.ravel())
+    return Case(
+        problems.beam(points), numpy_f, symbolic, jacobian, np.arange(2 * points).reshape(2, -1).T.ravel()
+    )
 
 
 def brusselator_2d(side=32):
@@ -167,11 +188,15 @@ def brusselator_2d(side=32):
         out[1::2] -= reaction
         return out
 
+    def symbolic(y):
+        u = y[::2]
+        reaction = u * (u * y[1::2] - 3.4)
+        return ca.DM(sparse.csc_matrix(both)) @ y + interleaved(folded + reaction - u, -reaction)
+
     y0 = jnp.asarray(22 * z * (1 - z) ** 1.5), jnp.asarray(27 * x * (1 - x) ** 1.5)
     ours = problems.Problem("Brusselator, 2-D", f, y0, 11.5, jnp.array(3.4))
-    return Case(
-        ours, numpy_f, reaction_jacobian(grid, 3.4), np.stack([cells, cells + side**2], 1).ravel(), True
-    )
+    order = np.stack([cells, cells + side**2], 1).ravel()
+    return Case(ours, numpy_f, symbolic, reaction_jacobian(grid, 3.4), order, True)
 
 
 def radau(case, tol):
@@ -199,6 +224,7 @@ def lsoda(case, tol):
 
 
 def cvode(linear, case, tol):
+    """It calls `f` in Python, but has SUNDIALS' band and sparse solvers, which can outrun CasADi's."""
     from sksundae.cvode import CVODE
 
     def f(t, y, out):
@@ -210,11 +236,27 @@ def cvode(linear, case, tol):
     options = {
         "band": lambda: dict(zip(("lband", "uband"), case.band, strict=True)),
         "sparse": lambda: {"sparsity": sparse.csc_matrix(case.jacobian(0.0, case.y0)), "jacfn": jacobian},
-        "gmres": dict,
     }[linear]()
     solver = CVODE(f, rtol=tol, atol=tol, linsolver=linear, max_num_steps=10**6, **options)
     solver.init_step(0.0, case.y0)
     return solver.step(case.ours.t1).y
+
+
+def cvodes(case, linears, reorder=False):
+    """With no Python in the loop, by the fastest of these linear solvers, compiled or interpreted."""
+    y = ca.MX.sym("y", len(case.y0))
+    equation, places = {"x": y, "ode": case.symbolic(y)}, np.arange(len(case.y0))
+    if reorder:
+        equation, places = sundials.reordered(equation)
+
+    def options(tol):
+        return {"reltol": tol, "abstol": tol}
+
+    def result(integrator, y0):
+        return integrator(x0=y0)["xf"][places.tolist()]
+
+    peer = sundials.Peer("cvodes", equation, [case.ours.t1], options, result, case.y0[np.argsort(places)])
+    return partial(peer.solve, **peer.fastest(1e-6, linears))
 
 
 def ours(p):
@@ -236,8 +278,14 @@ def contestants(case, compiled_for):
     found = {"jaxmork": lambda tol: np.asarray(solve(case.ours.args, tol))[case.order]}
     found |= {"SciPy Radau": partial(radau, case), "LSODA, band": partial(lsoda, case)}
     if find_spec("sksundae"):
-        kinds = ("band", "sparse", "gmres") if case.grid else ("band",)
-        found |= {f"CVODE, {kind}": partial(cvode, kind, case) for kind in kinds}
+        kinds = ("band", "sparse") if case.grid else ("band",)
+        found |= {f"CVODE, {kind}, Python f": partial(cvode, kind, case) for kind in kinds}
+    if ca is not None and case.grid:
+        # A grid has no narrow band to keep, and QR fills it in far more than LU.
+        found["CVODES, sparse"] = cvodes(case, ["sparse LU"], reorder=True)
+        found["CVODES, GMRES"] = cvodes(case, ["GMRES"])
+    elif ca is not None:
+        found["CVODES, sparse"] = cvodes(case, sundials.SPARSE)
     return found
 
 

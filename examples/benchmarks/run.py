@@ -16,6 +16,7 @@ import ensembles
 import fixed_steps
 import inference
 import jax
+import networks
 import reliability
 import resets
 import scaling
@@ -29,6 +30,7 @@ PARTS = {
     "first-order": suites.first_order,
     "gradient": suites.gradient,
     "stiff": suites.stiff,
+    "networks": networks.report,
     "ensemble": ensembles.report,
     "training": training.report,
     "compile": compiling.report,
@@ -38,8 +40,8 @@ PARTS = {
     "scaling": lambda options: scaling.report(options.quick),
     "reliability": lambda options: reliability.report(options.quick),
 }
-SMOKE = [part for part in PARTS if part not in ("reads-all", "stiff")]
-"""Those two run the same code as reads-y."""
+SMOKE = [part for part in PARTS if part not in ("reads-all", "stiff", "networks")]
+"""The first two run the same code as reads-y, and the networks need CasADi."""
 
 
 def main():

@@ -27,7 +27,7 @@ import jaxmork as jm
 from jaxmork.integration.call.choice import is_very_tight
 from jaxmork.problem.field import trace_field
 from jaxmork.state.layout import Layout
-from jaxmork.stepping.implicit.storage import choose_storage
+from jaxmork.stepping.implicit.planning import choose_storage
 
 ERRORS = (1e-4, 1e-7)
 

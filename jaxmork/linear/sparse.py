@@ -66,6 +66,11 @@ class Elimination:
     unknowns: Int[np.ndarray, " slots"]
     """Which entry of a right-hand side each slot starts as."""
 
+    @property
+    def size(self) -> int:
+        """Of the factors."""
+        return sum(level.entries for level in self.levels)
+
 
 class Front(NamedTuple):
     """One level of factors."""

@@ -45,6 +45,8 @@ class TracedFunction(eqx.Module):
     _nonzeros: Static = eqx.field(static=True)
     needs_time: bool = eqx.field(static=True, default=False)
     """Whether a step takes its derivative in `t` even if no time moves, as for a moving constraint."""
+    regrouped: Callable[[Sequence[bool]], Any] | None = eqx.field(static=True, default=None)
+    """For long scalar code, the jaxpr that `run` runs in place of `jaxpr`, given which constants are held."""
 
     def __call__(self, t: Float[Array, ""], y: Ranks, *others: Array) -> Any:
         axes = varying_axes((t, y))
@@ -105,15 +107,24 @@ class TracedFunction(eqx.Module):
             held = [lax.stop_gradient(x) if flag else x for x, flag in zip(values, constants, strict=True)]
             return inner(held, lax.stop_gradient(t) if time and not self.needs_time else t, *rest)
 
-        inner = self.run
-        return replace(self, run=jax.jit(run)) if primitives(self.jaxpr) & OPAQUE else self
+        inner = self.run if self.regrouped is None else runner(self.regrouped(constants))
+        return replace(self, run=jax.jit(run) if primitives(self.jaxpr) & OPAQUE else inner)
+
+    def running(self, run: Callable[..., list[Array]]) -> "TracedFunction":
+        """The same function, computed or differentiated in another way."""
+        return replace(self, run=run, regrouped=None)
+
+    @property
+    def code(self) -> Any:
+        """The jaxpr to run."""
+        return self.jaxpr if self.regrouped is None else self.regrouped([False] * len(self.constants))
 
     def in_forward_mode(self) -> "TracedFunction | None":
         """The same function, with a forward derivative even if it holds a `custom_vjp`; or `None`."""
         if "custom_vjp_call" not in primitives(self.jaxpr):
             return self
         run = by_transposition(self.run, self.jaxpr, len(self.constants))
-        return None if run is None else replace(self, run=run)
+        return None if run is None else self.running(run)
 
     def with_tangents(self, t: Float[Array, ""], y: Ranks) -> "TracedFunction | None":
         """`in_forward_mode`, but `None` also if the function has no derivative in `(t, y)` at all."""
@@ -124,6 +135,12 @@ class TracedFunction(eqx.Module):
 
 def is_function(node: Any) -> bool:
     return isinstance(node, TracedFunction)
+
+
+def runner(jaxpr: Any) -> Callable[..., list[Array]]:
+    """The jaxpr, closed or not, as the `run` of a `TracedFunction`."""
+    inner, tables = getattr(jaxpr, "jaxpr", jaxpr), getattr(jaxpr, "consts", [])
+    return jax.jit(checked(lambda constants, *xs: run_jaxpr(inner, tables, *constants, *xs)))
 
 
 def trace(
@@ -142,7 +159,7 @@ def trace(
     jaxpr = with_constants_as_inputs(low_level(closed.jaxpr))
     return TracedFunction(
         list(closed.consts),
-        jax.jit(checked(lambda constants, *xs: run_jaxpr(jaxpr, [], *constants, *xs))),
+        runner(jaxpr),
         jaxpr,
         jax.tree.structure(shapes),
         jax.tree.unflatten(tree, used),

@@ -17,7 +17,7 @@ from jaxtyping import Array, Float, Int, PyTree
 from ..state.jet import Jet
 from ..state.layout import Layout, Ranks, Slope, is_one_number
 from ..tracing.caching.closures import Closure
-from ..tracing.reading.views import Labels, Viewer, pick
+from ..tracing.reading.views import Labels, Viewer, may_move_inputs, pick
 from ..tracing.static import Static, content
 from .field import TracedFunction, trace
 
@@ -66,6 +66,8 @@ def _links(f: Closure, layout: Layout, t: Array, state: PyTree) -> Labels | None
         moved = (x.labels() if min(x.sources) < len(viewer.given) else -1 for x in outputs)
         return Static(_from_outputs(layout, moved), key=object())
 
+    if not may_move_inputs(f.jaxpr, len(jax.tree.leaves(state))):
+        return None
     if (found := jax.eval_shape(derivatives, t, state).value) is None:
         return None
     labels, (lowest, is_complex) = _leaf_labels(layout), np.zeros((2, len(found) + 1), bool)

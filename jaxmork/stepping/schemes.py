@@ -11,10 +11,10 @@ from .coefficients import Coefficients, check_reads, fit
 from .constrained.collocation import Nodes
 from .constrained.stepper import ConstrainedStepper
 from .implicit.blocks import BlockStepper, default_solvers
+from .implicit.planning import choose_storage
 from .implicit.radau import RadauStepper
 from .implicit.solvers import Newton, Picard
 from .implicit.splitting import Splitting, can_split
-from .implicit.storage import choose_storage
 from .interpolation.interpolants import design_interpolant
 from .protocol import Built, Scheme, Task
 from .runge_kutta import ExplicitStepper

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 from ...problem.field import TracedFunction, trace_field
 from ...problem.hidden_order import join
 from ...problem.implicit import has_residual, trace_residual
+from ...problem.scalar_code import with_groups
 from ...state.layout import Layout, Ranks
 from ...stepping.constrained.assembly import needs_radau, treat
 from ...stepping.constrained.initialiser import Initialiser
@@ -43,6 +44,7 @@ def _ordinary(request: Request, layout: Layout, y: Ranks) -> Equation:
         field, layout, y = joined
     else:
         field = trace_field(f, layout, t0, y)
+    field = with_groups(field, y, name == "stiff") if isinstance(f, Closure) else field
     return Equation(field, layout, y, _scheme(request, request.method, layout, field.reads))
 
 

@@ -42,8 +42,8 @@ def with_finite_slopes(integrator: Integrator) -> Integrator:
     """One undefined slope, as of a norm at rest, would end the control of derivatives that never meet it."""
 
     def converted(f: TracedFunction) -> TracedFunction:
-        function = with_finite_tangents(f.jaxpr, len(f.constants) + 1)
-        return replace(f, run=jax.jit(lambda constants, *xs: function(*constants, *xs)))
+        function = with_finite_tangents(f.code, len(f.constants) + 1)
+        return f.running(jax.jit(lambda constants, *xs: function(*constants, *xs)))
 
     field, events = jax.tree.map(converted, (integrator.field, integrator.events), is_leaf=is_function)
     return replace(integrator, field=field, events=events)

@@ -72,7 +72,7 @@ def _with_finite_tangents(integrator: Integrator) -> Integrator:
     def converted(node: Any) -> Any:
         if not is_function(node) or is_regular(node.jaxpr):
             return node
-        return replace(node, run=through_pullback(node.run, used_inputs(node.jaxpr, len(node.jaxpr.invars))))
+        return node.running(through_pullback(node.run, used_inputs(node.jaxpr, len(node.jaxpr.invars))))
 
     integrator = jax.tree.map(converted, integrator, is_leaf=is_function)
     return replace(integrator, stepper=integrator.stepper.for_tangents())

@@ -10,8 +10,8 @@ from jaxtyping import Array, Float
 from ...problem.field import TracedFunction
 from ...problem.implicit import Residual, extended, zero_top
 from ...state.layout import Layout, Ranks
+from ..implicit.planning import choose_storage
 from ..implicit.solvers import Newton, Picard, StageSolver
-from ..implicit.storage import choose_storage
 from ..protocol import Flaw, Scheme
 from ..tolerance import Tolerance
 from .initialiser import Initialiser

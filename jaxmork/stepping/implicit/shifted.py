@@ -58,6 +58,8 @@ def _origin(field: TracedFunction, y: Ranks) -> dict[int, Vector]:
 
 def jacobians(storage: Storage, field: TracedFunction, t: Array, y: Ranks) -> dict[int, Array]:
     """`J_N` for each rank that `f` reads."""
+    if storage.jacobians is not None:
+        return jax.tree.map(finite_or_zero, storage.jacobians(field, t, y))
     displaced, origin = _displaced(field, t, y), _origin(field, y)[1]
     return {
         rank: finite_or_zero(storage.jacobian(lambda x, rank=rank: displaced({rank: x}), origin))  # type: ignore[misc]

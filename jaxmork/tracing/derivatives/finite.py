@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from ..markers import linear_marker
-from ..reading.interpreter import Run, interpret
+from ..reading.interpreter import Run, interpret_call
 from ..reading.primitives import FINITE_SLOPES, PRODUCTS
 from ..reading.regularity import is_regular
 
@@ -41,7 +41,7 @@ def with_finite_tangents(jaxpr: Any, fixed: int) -> Callable[..., list[Array]]:
 
     Its first `fixed` inputs are parameters, which may be infinite, and the others are variables.
     """
-    regular = is_regular(jaxpr)
+    regular = is_regular(getattr(jaxpr, "jaxpr", jaxpr))
 
     def rule(equation: Any, given: list[Value], run: Run) -> list[Value]:
         name, varies = equation.primitive.name, any(flag for _, flag in given)
@@ -54,6 +54,6 @@ def with_finite_tangents(jaxpr: Any, fixed: int) -> Callable[..., list[Array]]:
 
     def function(*inputs: Array) -> list[Array]:
         flagged = [(x, i >= fixed) for i, x in enumerate(inputs)]
-        return [x for x, _ in interpret(jaxpr, flagged, lambda x: (x, False), rule)]
+        return [x for x, _ in interpret_call(jaxpr, flagged, lambda x: (x, False), rule)]
 
     return function

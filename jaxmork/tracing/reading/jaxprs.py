@@ -87,6 +87,11 @@ def count_operations(jaxpr: Any) -> int:
     return sum(map(_operations, equations(jaxpr)))
 
 
+def count_scalar_operations(jaxpr: Any) -> int:
+    """The part of `count_operations` that works on single numbers."""
+    return sum(_operations(e) for e in equations(jaxpr) if all(x.aval.size == 1 for x in e.outvars))
+
+
 def used_inputs(jaxpr: Any, count: int) -> list[bool]:
     """Which of the last `count` inputs the outputs may depend on.
 

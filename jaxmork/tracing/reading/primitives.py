@@ -43,7 +43,8 @@ BILINEAR = PRODUCTS | SPARSE_PRODUCTS | {"mul"}
 KEEP_INFINITIES = REARRANGEMENTS | _names("add mul neg reduce_sum rev square sub tile transpose")
 """Operations whose result is not finite if an operand is not."""
 FINITE_SLOPES = KEEP_INFINITIES | PLACING | PRODUCTS | COMPARISONS | LOGIC | _names(
-    "abs atan clamp copy cos cumsum erf exp expm1 floor iota logistic max min sign sin stop_gradient tanh"
+    """abs atan clamp copy cos cumsum divided erf exp expm1 floor iota logistic max min optimization_barrier
+    sign sin sparse_sums stop_gradient tanh"""
 )  # fmt: skip
 """Operations that have finite derivatives wherever their operands are finite."""
 KINKS = EXTREMES | _names("abs clamp cond select_n sign sort")

@@ -22,6 +22,7 @@ from .primitives import MOVES, NO_TANGENTS
 
 RUNS = 16
 """Entries in more evenly spaced runs than this are gathered, not sliced."""
+FOLLOWED = MOVES | {"copy", "convert_element_type"}
 
 Labels = Int[np.ndarray, "..."]
 
@@ -58,6 +59,16 @@ def pick(sources: Sequence[Array], labels: Labels) -> Array:
         joined = jnp.concatenate([sources[k] for k in used], axis=-1)
         found = joined.at[..., (offsets[place] + index).astype(np.int32)].get(mode="promise_in_bounds")
     return found.reshape(found.shape[:-1] + labels.shape)
+
+
+def may_move_inputs(jaxpr: Any, count: int) -> bool:
+    """False if no output holds an entry of the last `count` inputs. It runs nothing, so it is quick."""
+
+    def rule(equation: Any, given: list[bool], _: Run) -> list[bool]:
+        return [equation.primitive.name in FOLLOWED and any(given)] * len(equation.outvars)
+
+    others = len(jaxpr.constvars) + len(jaxpr.invars) - count
+    return any(interpret(jaxpr, [False] * others + [True] * count, lambda _: False, rule))
 
 
 class View(NamedTuple):
@@ -109,11 +120,7 @@ class Viewer:
         """`None` unless the equation provably only moves entries."""
         name, is_index = equation.primitive.name, list(map(_is_index, equation.invars))
         data = [x for x, flag in zip(inputs, is_index, strict=True) if not flag]
-        if (
-            name not in (*MOVES, "copy", "convert_element_type")
-            or any(map(_is_index, equation.outvars))
-            or not data
-        ):
+        if name not in FOLLOWED or any(map(_is_index, equation.outvars)) or not data:
             return None
         if applies_function(equation):
             return None

@@ -1,0 +1,98 @@
+"""The plan of a sparse LU factorisation, as tables of single operations.
+
+The pivots are on the diagonal, in the order of Markowitz (Management Science 3, 1957): next comes the one whose
+row and column have the smallest product of entries. That suits irregular patterns, which have no separators.
+"""
+
+import heapq
+from collections.abc import Sequence
+from itertools import chain
+
+import numpy as np
+from jaxtyping import Int
+
+from .tables import Tables
+
+Pivot = tuple[int, Sequence[int], Sequence[int]]
+"""An unknown, and the later ones in its column and in its row."""
+
+
+def _pivots(rows: np.ndarray, columns: np.ndarray, n: int, most: float) -> list[Pivot] | None:
+    below: list[set[int]] = [set() for _ in range(n)]
+    right: list[set[int]] = [set() for _ in range(n)]
+    for i, j in zip(*(index[rows != columns].tolist() for index in (rows, columns)), strict=True):
+        below[j].add(i)
+        right[i].add(j)
+
+    # Among equals the one goes first that has waited longest, so that a processor can overlap their work.
+    changed = [0] * n
+
+    def cost(k: int) -> tuple[int, int, int]:
+        return len(below[k]) * len(right[k]), changed[k], k
+
+    found: dict[int, Pivot] = {}
+    queue = sorted(map(cost, range(n)))
+    while queue:
+        updates, _, k = entry = heapq.heappop(queue)
+        if k in found or entry != cost(k):
+            continue
+        if (most := most - updates) < 0:
+            return None
+        found[k] = k, sorted(below[k]), sorted(right[k])
+        for lines, own, others in ((right, below[k], right[k]), (below, right[k], below[k])):
+            for i in own:
+                lines[i] |= others
+                lines[i] -= {i, k}
+        for i in below[k] | right[k]:
+            changed[i] = len(found)
+            heapq.heappush(queue, cost(i))
+    return list(found.values())
+
+
+def _listed(lines: Sequence[Sequence[int]]) -> tuple[np.ndarray, np.ndarray]:
+    """The number of the line that each entry is in, and the entry."""
+    return np.repeat(np.arange(len(lines)), list(map(len, lines))), np.fromiter(chain(*lines), int)
+
+
+def plan(
+    rows: Int[np.ndarray, " entries"], columns: Int[np.ndarray, " entries"], n: int, most: float
+) -> Tables | None:
+    """For `n×n` matrices with these entries, which include the diagonal. `None` beyond `most` updates."""
+    if (pivots := _pivots(rows, columns, n, most)) is None:
+        return None
+    unknowns, below, right = zip(*pivots, strict=True)
+    order, (lower_step, lower), (upper_step, upper) = np.array(unknowns), _listed(below), _listed(right)
+    # A solve reads the multipliers, and then goes back through the columns of U, each after its pivot.
+    back_rows, back_columns = np.r_[order, order[upper_step]], np.r_[order, upper]
+    back = np.argsort(-np.argsort(order)[back_columns], kind="stable")
+    targets = np.r_[lower, np.r_[n + order, order[upper_step]][back]]
+    sources = np.r_[order[lower_step], np.r_[order, n + upper][back]]
+    inverses, uppers = np.split(len(lower) + np.argsort(back), [n])
+    # After the factors, the store holds the pivots and the columns below them.
+    keys = np.r_[back_rows * n + back_columns, lower * n + order[lower_step]]
+    places = np.r_[len(targets) + np.arange(n), uppers, len(targets) + n + np.arange(len(lower))]
+    sorter = np.argsort(keys)
+
+    def place(i: np.ndarray, j: np.ndarray) -> np.ndarray:
+        return places[sorter[np.searchsorted(keys, i.astype(int) * n + j, sorter=sorter)]]
+
+    counts = np.bincount(upper_step, minlength=n)[lower_step]
+    left = np.repeat(np.arange(len(lower)), counts)
+    top = (
+        np.searchsorted(upper_step, lower_step)[left]
+        + np.arange(len(left))
+        - (np.cumsum(counts) - counts)[left]
+    )
+    scalings = np.arange(len(lower)), places[n + len(upper) :], inverses[lower_step]
+    updates = np.c_[np.stack(scalings), np.stack([place(lower[left], upper[top]), left, uppers[top]])].T
+    steps = np.r_[lower_step, lower_step[left]]
+    ends = np.cumsum(np.bincount(steps, minlength=n))
+    entries = np.full(len(targets) + n + len(lower), len(rows))
+    entries[place(rows, columns)] = np.arange(len(rows))
+    tables = (
+        entries,
+        np.c_[inverses, places[:n], ends],
+        updates[np.argsort(steps, kind="stable")],
+        np.c_[targets, sources],
+    )
+    return Tables(*(table.astype(np.uint32) for table in tables))

@@ -1,0 +1,182 @@
+"""The choice of how a problem's Jacobians are found and factorised. SciPy is only imported if it is needed."""
+
+import logging
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ...linear import markowitz, sparse, tables
+from ...linear.dense import TINY_SYSTEM
+from ...problem.field import TracedFunction
+from ...problem.scalar_code import Slopes, slopes
+from ...state.layout import Layout, Ranks
+from ...state.vectors import ravel
+from ...tracing.reading.jaxprs import count_scalar_operations, count_work
+from .solvers import Newton
+from .storage import Dense, Sparse, Storage
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+    from ...problem.sparsity import Colouring
+
+logger = logging.getLogger("jaxmork")
+
+SMALLEST_FRONTS = 64
+"""Below this, what fronts save does not repay their compilation."""
+LARGE_DENSE = 3000
+"""From here on a dense factorisation takes seconds, which is worth a warning."""
+UPDATE, FACTOR = 3, 25
+"""The nanoseconds that a step spends for each update in the tables, and for each entry in the factors."""
+FEW_UPDATES, MOST_UPDATES, LARGEST_TABLES = 2**17, 2**22, 20_000
+"""With few updates, tables always beat fronts. Beyond the two limits they take seconds to plan."""
+MANY_COLOURS = 24
+"""Beyond this, it is worth reading array code entry by entry."""
+LARGEST_READ = 2**15
+"""The largest array operation that is read so."""
+GATHER_COST = 4
+"""A gathered operand, in operations on an entry of an array."""
+
+Plan = sparse.Elimination | tables.Tables
+
+
+def _is_reversible(field: TracedFunction, y: Ranks) -> bool:
+    try:
+        jax.eval_shape(jax.grad(lambda y: ravel(field(jnp.zeros((), y[0][0].dtype), y)).sum()), y)
+    except (ValueError, NotImplementedError):
+        return False
+    return True
+
+
+def _colouring(pattern: "csr_array", field: TracedFunction, y: Ranks) -> "Colouring":
+    from ...linear.dissection import crowded
+    from ...problem.sparsity import colour
+
+    dense_rows = crowded(np.diff(pattern.indptr))
+    return colour(pattern, dense_rows & (dense_rows.any() and _is_reversible(field, y)))
+
+
+def _pattern(solver: Newton, field: TracedFunction, layout: Layout, y: Ranks) -> "csr_array | None":
+    from ...problem.sparsity import given_pattern, traced_pattern
+
+    given = solver.sparsity
+    return traced_pattern(field, y) if given is None else given_pattern(layout, *given.entries)
+
+
+def _with_pivots(pattern: "csr_array", pivots: np.ndarray) -> tuple["csr_array", np.ndarray, np.ndarray]:
+    """The pattern with these entries too, and its rows and columns."""
+    from scipy.sparse import csr_array
+
+    d = len(pivots)
+    pattern = (pattern + csr_array((np.ones(d, bool), (np.arange(d), pivots)), (d, d))).tocsr()
+    rows, columns = (index.astype(np.int32) for index in pattern.nonzero())
+    return pattern, rows, columns
+
+
+def _fronts(rows: np.ndarray, columns: np.ndarray, d: int, late: Any = None) -> sparse.Elimination | None:
+    from ...linear.fronts import plan
+
+    return plan(rows, columns, d, late) if len(rows) <= d * d / 4 else None
+
+
+def _plan(rows: np.ndarray, columns: np.ndarray, d: int) -> Plan | None:
+    """The factorisation that makes a step cheapest, or `None` for a dense one."""
+
+    def by_tables(nanoseconds: float, most_updates: float) -> tables.Tables | None:
+        # An accelerator can run the tables, but only a few operations at a time.
+        if jax.default_backend() != "cpu" or d > LARGEST_TABLES:
+            return None
+        found = markowitz.plan(rows, columns, d, min(nanoseconds / UPDATE, most_updates))
+        return found if found and UPDATE * len(found.updates) + FACTOR * found.size < nanoseconds else None
+
+    # LAPACK is counted a third dearer than it is, since its threads slow down other processes.
+    dense = 26_000 + 32 * d**2 + 0.26 * d**3
+    if found := by_tables(dense, FEW_UPDATES + 30 * d):
+        return found
+    fronts = _fronts(rows, columns, d) if d >= SMALLEST_FRONTS else None
+    return by_tables(dense if fronts is None else FACTOR * fronts.size, MOST_UPDATES) or fronts
+
+
+def _from_slopes(found: Slopes, field: TracedFunction, d: int) -> Storage:
+    rows, columns = found.pattern
+    if (plan := _plan(rows, columns, d)) is None:
+        return Dense(jacobians=found.at(field, *Dense().places(d)) if d <= 256 else None)
+    return Sparse(rows, columns, None, plan, np.arange(d), found.at(field, rows, columns))
+
+
+def _for_field(solver: Newton, field: TracedFunction, layout: Layout, y: Ranks, d: int) -> Storage:
+    is_free, is_scalar = solver.sparsity is None, count_scalar_operations(field.jaxpr) >= d
+    if is_free and is_scalar and (found := slopes(field, y, LARGEST_READ)):
+        if field.regrouped or GATHER_COST * found.work < d * max(count_work(field.jaxpr), 4 * d):
+            return _from_slopes(found, field, d)
+    if (pattern := _pattern(solver, field, layout, y)) is None:
+        return Dense()
+    pattern, rows, columns = _with_pivots(pattern, np.arange(d))
+    if (plan := _plan(rows, columns, d)) is None:
+        return Dense()
+    storage = Sparse(rows, columns, _colouring(pattern, field, y), plan, np.arange(d))
+    products = storage.colouring.colours.max() + 1 + len(storage.colouring.dense_rows)
+    if is_free and not is_scalar and products > MANY_COLOURS and (found := slopes(field, y, LARGEST_READ)):
+        if GATHER_COST * found.work < products * count_work(field.jaxpr):
+            return replace(storage, colouring=None, jacobians=found.at(field, rows, columns))
+    return storage
+
+
+def _for_residual(
+    pattern: "csr_array", safe: "csr_array | None", field: TracedFunction, y: Ranks
+) -> Sparse | None:
+    """`safe` holds the entries that can serve as pivots, unless the diagonal can."""
+    from ...linear.pivots import static_pivots
+
+    d = pattern.shape[0]
+    pivots, late = (np.arange(d), None) if safe is None else static_pivots(safe)
+    pattern, rows, columns = _with_pivots(pattern, pivots)
+    if (elimination := _fronts(pivots[rows], columns, d, late)) is None:
+        return None
+    unknowns = np.append(np.argsort(pivots), d).astype(np.int32)[elimination.unknowns]
+    return Sparse(
+        rows, columns, _colouring(pattern, field, y), replace(elimination, unknowns=unknowns), pivots
+    )
+
+
+def _logged(storage: Storage, d: int) -> Storage:
+    if isinstance(storage, Dense):
+        logger.log(
+            logging.INFO if d < LARGE_DENSE else logging.WARNING,
+            "Dense factorisation of %d unknowns. If the Jacobian is sparse, let f close over its indices and "
+            "matrices, or pass jm.Newton(sparsity=...). If not, try jm.Newton(linear_solver=...).",
+            d,
+        )
+        return storage
+    way = "found one by one"
+    if (colouring := storage.colouring) is not None:
+        way = f"in {colouring.colours.max() + 1} colours and {len(colouring.dense_rows)} dense rows"
+    message = "Sparse factorisation of %d unknowns: %d entries %s, %d in the factors."
+    logger.info(message, d, len(storage.rows), way, storage.plan.size)
+    return storage
+
+
+def choose_storage(
+    solver: Newton,
+    field: TracedFunction,
+    layout: Layout,
+    y: Ranks,
+    patterns: tuple["csr_array | None", "csr_array | None"] | None = None,
+) -> Storage:
+    """Sparse where that takes less work. The choice goes to the log.
+
+    A residual comes with two `patterns`: its own, and that of the entries which can serve as pivots.
+    """
+    d, full = sum(column[0].size for column in y), Dense(scales_rows=patterns is not None)
+    is_small = d <= TINY_SYSTEM if patterns is None else d < SMALLEST_FRONTS
+    if solver.linear_solver is not None or (is_small and solver.sparsity is None):
+        return full
+    if any(v.is_sharded for v in layout.variables):
+        return _logged(full, d)
+    if patterns is None:
+        return _logged(_for_field(solver, field, layout, y, d), d)
+    pattern = patterns[0] if solver.sparsity is None else _pattern(solver, field, layout, y)
+    return _logged((pattern is not None and _for_residual(pattern, patterns[1], field, y)) or full, d)

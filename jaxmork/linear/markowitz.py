@@ -1,7 +1,7 @@
 """The plan of a sparse LU factorisation, as tables of single operations.
 
-The pivots are on the diagonal, in the order of Markowitz (Management Science 3, 1957): next comes the one whose
-row and column have the smallest product of entries. That suits irregular patterns, which have no separators.
+The pivots are on the diagonal, in the order of Markowitz (Management Science 3, 1957): next comes the one
+whose elimination updates the fewest entries. That suits irregular patterns, which have no separators.
 """
 
 import heapq

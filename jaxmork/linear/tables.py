@@ -1,7 +1,7 @@
 """A sparse LU factorisation and its solves, as loops over tables of single operations.
 
 On a CPU each loop becomes one kernel, which compiles in the same short time at any size. An accelerator takes
-the same operations in waves of independent ones. No rows are exchanged, and a pivot that vanishes is replaced,
+the same operations in waves of independent ones. No rows are exchanged, and a tiny pivot is replaced,
 so the result is meant for an iteration that checks it.
 
 A batch is on the last axes. The factors have no derivative.

@@ -116,7 +116,7 @@ class Slopes(NamedTuple):
 
 
 def slopes(field: TracedFunction, y: Ranks, largest: int) -> Slopes | None:
-    """`None` if the state enters an operation that is not understood, or one on more than `largest` entries."""
+    """`None` if the state enters an unknown operation, or one on more than `largest` entries."""
     ranks, starts = sorted(field.reads or {1}), np.cumsum([0, *(column[0].size for column in y)]).tolist()
     places = [
         (rank, start) for column, start in zip(y, starts, strict=False) for rank in range(1, len(column) + 1)

@@ -5,9 +5,12 @@ from typing import Any
 import numpy as np
 
 from ... import methods
+from ...linear.dense import TINY_SYSTEM
+from ...state.layout import Ranks
 from ...stepping.protocol import Scheme
 from ...stepping.schemes import RungeKuttaScheme
 from ...tableau.infinite import AnyMethod
+from ...tableau.method import Method
 
 LONGEST_DESIGNED = 8
 """The length of the designed pairs."""
@@ -29,6 +32,20 @@ def is_very_tight(name: str, rtol: Any) -> bool:
 def is_loose(name: str, rtol: Any) -> bool:
     """Whether `rtol` is known, and so large that fewer stages reach it in about as many evaluations."""
     return name == "auto" and isinstance(rtol, float | np.floating) and float(rtol) >= LOOSE
+
+
+def may_be_stiff(method: Any) -> bool:
+    if isinstance(method, Method):
+        return bool(np.triu(method.pattern[0]).any())
+    return isinstance(method, str) and method == "stiff"
+
+
+def repays_five_stages(y: Ranks, interpolates: bool) -> bool:
+    """Whether Radau IIA is faster with five stages at any tolerance.
+
+    With three, the error within a step keeps the steps short. On a tiny system they cost too little to care.
+    """
+    return interpolates and sum(column[0].size for column in y) > TINY_SYSTEM
 
 
 def choose(

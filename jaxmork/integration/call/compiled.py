@@ -133,8 +133,7 @@ def _controller(
 def _assembled(request: Request, equation: Equation) -> tuple[Integrator, Start, Int[Array, ""]]:
     """The integrator, its consistent start, and the status of the inputs."""
     field, layout, y, scheme, initialiser, flaw = equation
-    route, adaptive, dense = _route(request, equation), request.is_adaptive, request.settings.value.dense
-    interpolates = dense or bool(route.events.conditions) or request.numbers.ts is not None
+    route, adaptive, interpolates = _route(request, equation), request.is_adaptive, request.interpolates
     task = Task(field, layout, y, request.solver, adaptive, interpolates, not route.can_jump, initialiser)
     stepper, mislabelled = scheme.build(task)
     saving = _saving(request, layout, y, route)

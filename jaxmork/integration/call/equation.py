@@ -12,7 +12,7 @@ from ...stepping.constrained.initialiser import Initialiser
 from ...stepping.protocol import Flaw, Scheme
 from ...stepping.schemes import as_scheme
 from ...tracing.caching.closures import Closure
-from .choice import choose
+from .choice import choose, may_be_stiff, repays_five_stages
 from .request import Request, tolerance_of
 
 
@@ -27,10 +27,13 @@ class Equation(NamedTuple):
     flaw: Flaw | None = None
 
 
-def _scheme(request: Request, method: Any, layout: Layout, reads: frozenset[int]) -> Scheme:
+def _scheme(
+    request: Request, method: Any, layout: Layout, reads: frozenset[int], many: bool = False
+) -> Scheme:
+    """`many` asks for as many stages as a very tight tolerance gets."""
     settings = request.settings.value
     if isinstance(method, str):
-        return choose(method, layout.order, reads, layout.real, settings.very_tight, settings.loose)
+        return choose(method, layout.order, reads, layout.real, settings.very_tight or many, settings.loose)
     return as_scheme(method)
 
 
@@ -44,8 +47,9 @@ def _ordinary(request: Request, layout: Layout, y: Ranks) -> Equation:
         field, layout, y = joined
     else:
         field = trace_field(f, layout, t0, y)
-    field = with_groups(field, y, name == "stiff") if isinstance(f, Closure) else field
-    return Equation(field, layout, y, _scheme(request, request.method, layout, field.reads))
+    field = with_groups(field, y, may_be_stiff(request.method)) if isinstance(f, Closure) else field
+    many = name == "stiff" and request.is_adaptive and repays_five_stages(y, request.interpolates)
+    return Equation(field, layout, y, _scheme(request, request.method, layout, field.reads, many))
 
 
 def _implicit(request: Request, layout: Layout, y: Ranks) -> Equation:

@@ -13,12 +13,12 @@ from ...state.layout import Layout
 from ...stepping.arguments import freeze_method, freeze_solver
 from ...stepping.implicit.solvers import StageSolver
 from ...tableau.infinite import AnyMethod
-from ...tableau.method import Method
 from ...tracing.sharding import varying_axes
 from ...tracing.static import Static
 from ...tracing.tracers import is_traced
 from ..events.definitions import Event, Schedule
 from ..events.traced import trace_event
+from .choice import may_be_stiff
 from .request import Numbers, Request, Settings, check_resolution, sized_capacity
 
 
@@ -60,7 +60,7 @@ def traced_request(
     axes = varying_axes((f, y0, args, method, events, numbers))
     y0 = jax.tree.map(lambda x: float(x) if isinstance(x, int) else x, y0)
     while True:
-        closure, tracer, y0 = _trace_f(f, y0, args, axes, solver is not None or _may_be_stiff(method))
+        closure, tracer, y0 = _trace_f(f, y0, args, axes, solver is not None or may_be_stiff(method))
         traced = tuple(trace_event(tracer, event) for event in events)
         saver, saved_types = (None, None) if save is None else tracer(save, "save")
         if (axes := tracer.axes | varying_axes((traced, saver))) == tracer.axes:
@@ -84,9 +84,3 @@ def traced_request(
         Static(settings, settings),
         Static((layout, axes, saved_types), (layout, axes)),
     )
-
-
-def _may_be_stiff(method: Any) -> bool:
-    if isinstance(method, Method):
-        return bool(np.triu(method.pattern[0]).any())
-    return isinstance(method, str) and method == "stiff"

@@ -80,6 +80,11 @@ class Request(NamedTuple):
     def is_adaptive(self) -> bool:
         return not self.is_counted and self.numbers.step_size is None
 
+    @property
+    def interpolates(self) -> bool:
+        searches = any(isinstance(event, TracedEvent) for event in self.events)
+        return searches or self.settings.value.dense or self.numbers.ts is not None
+
 
 def split_steps(steps: Any) -> tuple[int | None, Any]:
     """`steps` as a count and as a mesh; at most one is not `None`."""

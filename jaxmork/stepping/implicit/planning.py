@@ -1,4 +1,4 @@
-"""The choice of how a problem's Jacobians are found and factorised. SciPy is only imported if it is needed."""
+"""The choice of how a problem's Jacobians are found and factorised. SciPy is only imported if need be."""
 
 import logging
 from dataclasses import replace
@@ -100,6 +100,12 @@ def _plan(rows: np.ndarray, columns: np.ndarray, d: int) -> Plan | None:
     return by_tables(dense if fronts is None else FACTOR * fronts.size, MOST_UPDATES) or fronts
 
 
+def _cheaper_slopes(field: TracedFunction, y: Ranks, work: int) -> Slopes | None:
+    """The Jacobian entry by entry, if that takes less than this `work`."""
+    found = slopes(field, y, LARGEST_READ)
+    return found if found and GATHER_COST * found.work < work else None
+
+
 def _from_slopes(found: Slopes, field: TracedFunction, d: int) -> Storage:
     rows, columns = found.pattern
     if (plan := _plan(rows, columns, d)) is None:
@@ -108,10 +114,10 @@ def _from_slopes(found: Slopes, field: TracedFunction, d: int) -> Storage:
 
 
 def _for_field(solver: Newton, field: TracedFunction, layout: Layout, y: Ranks, d: int) -> Storage:
+    work = count_work(field.jaxpr)
     is_free, is_scalar = solver.sparsity is None, count_scalar_operations(field.jaxpr) >= d
-    if is_free and is_scalar and (found := slopes(field, y, LARGEST_READ)):
-        if field.regrouped or GATHER_COST * found.work < d * max(count_work(field.jaxpr), 4 * d):
-            return _from_slopes(found, field, d)
+    if is_free and is_scalar and (found := _cheaper_slopes(field, y, d * max(work, GATHER_COST * d))):
+        return _from_slopes(found, field, d)
     if (pattern := _pattern(solver, field, layout, y)) is None:
         return Dense()
     pattern, rows, columns = _with_pivots(pattern, np.arange(d))
@@ -119,9 +125,9 @@ def _for_field(solver: Newton, field: TracedFunction, layout: Layout, y: Ranks, 
         return Dense()
     storage = Sparse(rows, columns, _colouring(pattern, field, y), plan, np.arange(d))
     products = storage.colouring.colours.max() + 1 + len(storage.colouring.dense_rows)
-    if is_free and not is_scalar and products > MANY_COLOURS and (found := slopes(field, y, LARGEST_READ)):
-        if GATHER_COST * found.work < products * count_work(field.jaxpr):
-            return replace(storage, colouring=None, jacobians=found.at(field, rows, columns))
+    is_dear = is_free and not is_scalar and products > MANY_COLOURS
+    if is_dear and (found := _cheaper_slopes(field, y, products * work)):
+        return replace(storage, colouring=None, jacobians=found.at(field, rows, columns))
     return storage
 
 

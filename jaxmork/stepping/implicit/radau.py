@@ -170,7 +170,8 @@ class RadauStepper(RungeKutta):
         verifies = is_resolved(t, h) if self.verifies_matrix else None
 
         def solve(block: Block, block_map: BlockMap) -> Root:
-            system = NewtonSystem(frozen(block_map, guess), self.splitting, systems, verifies)
+            parts = self.splitting, systems, lax.stop_gradient(field), held, verifies
+            system = NewtonSystem(frozen(block_map, guess), *parts)
             if tolerance is None or self.solver.rtol is not None or self.solver.atol is not None:
                 root = solve_to_goal(system, guess, held, self.solver, insist=not self.adaptive)
             else:

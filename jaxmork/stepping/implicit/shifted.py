@@ -76,12 +76,19 @@ def shift(eigenvalue: complex, h: Array, rank: int, x: Array) -> Array:
     return lax.complex(real * x.real - imaginary * x.imag, real * x.imag + imaginary * x.real)
 
 
+def coupling(field: TracedFunction, t: Array, y: Ranks, eigenvalue: complex, h: Array, x: Vector) -> Vector:
+    """`Σ_N (hλ)^N J_N x` for a real `λ`, with the exact Jacobians at `(t, y)`."""
+    origin = _origin(field, y)
+    moves = {rank: shift(eigenvalue, h, rank, x) for rank in origin}
+    return jax.jvp(_displaced(field, t, y), (origin,), (moves,))[1]
+
+
 def factorisations(
     storage: Storage, matrices: dict[int, Array], eigenvalues: tuple[complex, ...], h: Array
 ) -> list[Factors]:
     def system(eigenvalue: complex) -> Array:
-        coupling = total([shift(eigenvalue, h, rank, matrix) for rank, matrix in matrices.items()])
-        return storage.identity(coupling) - coupling
+        coupled = total([shift(eigenvalue, h, rank, matrix) for rank, matrix in matrices.items()])
+        return storage.identity(coupled) - coupled
 
     return [storage.factorise(system(eigenvalue)) for eigenvalue in eigenvalues]
 

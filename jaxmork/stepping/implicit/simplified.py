@@ -17,10 +17,12 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ...linear import krylov
 from ...linear.dense import finite_or_zero
+from ...problem.field import TracedFunction
 from ...state.layout import Ranks
 from ...state.vectors import scatter_like, unravel
 from ...tracing.arrays import stack
-from ...tracing.control_flow import repeat
+from ...tracing.control_flow import repeat, select
+from ...tracing.fusion import once
 from ...tracing.sharding import vary, varying_axes
 from ..coefficients import Coefficients
 from ..formula import StageFormula
@@ -28,7 +30,7 @@ from ..protocol import Interval
 from ..stages import BlockMap, Root
 from ..tolerance import Tolerance
 from .iteration import Goal, Iterate, Unknowns, iterate, iterate_to_goal, second_try
-from .shifted import Shifted, Vector, by_rank
+from .shifted import Shifted, Vector, by_rank, coupling
 from .solvers import Newton, goal_of
 from .splitting import Splitting
 
@@ -95,6 +97,8 @@ class NewtonSystem(NamedTuple):
     block_map: BlockMap
     splitting: Splitting
     systems: Shifted
+    field: TracedFunction
+    start: StageInputs
     verifies: Bool[Array, ""] | None = None
     """Whether the matrix must be right even where the residual is harmless."""
 
@@ -122,15 +126,18 @@ class NewtonSystem(NamedTuple):
         if self.verifies is not None:
             stage = jnp.where(self.verifies & (largest < HARMLESS), len(value) - 1, stage)
             enough = jnp.where(self.verifies, FADED, enough)
-        # Along this eigenvector every stage sees the real system, with its own Jacobian.
-        eigenvector = jnp.asarray(self.splitting.back[:, :1], value.dtype)
+        interval, nodes = self.start.interval, jnp.asarray(self.splitting.nodes, value.dtype)
+        t, y = interval.at(nodes[stage]), self.start.stage(value, 0)
+        for j in range(1, len(value)):
+            y = select(stage == j, self.start.stage(value, j), y)
+        y = once(y)
 
         def apply(vector: Vector, is_first: Array) -> Vector:
             worst = residual[stage] * weight
             start = finite_or_zero(worst / jnp.max(abs(worst))) + 0.5 * scatter_like(weight)
             error = jnp.where(is_first, start, vector) / weight
-            coupling = jax.jvp(self.block_map, (value,), (eigenvector * error[None],))[1] / eigenvector
-            return (error - self.systems.solves[0](error - finite_or_zero(coupling[stage]))) * weight
+            coupled = coupling(self.field, t, y, self.splitting.eigenvalues[0], interval.h, error)
+            return (error - self.systems.solves[0](error - finite_or_zero(coupled))) * weight
 
         return ErrorMap(weight, apply, enough)
 

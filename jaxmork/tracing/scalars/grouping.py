@@ -24,12 +24,14 @@ Terms = Sequence[tuple[float, int]]
 
 def _keys(nodes: list[Node], levels: Sequence[int]) -> list[Hashable]:
     """Equal for nodes that may share a group."""
+    top = max(levels)
     found: list[int] = []
     keys: list[Hashable] = []
     for kind, dtype, operands, detail in nodes:
         is_input = kind is Kind.ENTRY and not operands
         found.append(levels[detail[0]] if is_input else max([0, *(found[i] for i in operands)]))
-        if kind in (Kind.SUM, Kind.PRODUCT):
+        # A parameter may be infinite, and must not be multiplied by the zero tangent of a mere constant.
+        if kind is Kind.SUM or (kind is Kind.PRODUCT and found[-1] == top):
             keys.append((kind, dtype, found[-1]))
         else:
             keys.append((kind, dtype, detail, *((nodes[i].dtype, found[i]) for i in operands)))

@@ -70,7 +70,7 @@ def _factorise_in_turn(values: Array, *, tables: Tables) -> Array:
         c = c[0], _with_row(c[1], pivot[0], _inverse(_row(c[1], pivot[1])))
         return lax.while_loop(lambda c: c[0] < pivot[2], update, c) if len(tables.updates) else c, None
 
-    store = lax.scan(eliminate, (np.uint32(0), _store(tables, values)), tables.pivots)[0][1]
+    store = lax.scan(eliminate, (jnp.uint32(0), _store(tables, values)), jnp.asarray(tables.pivots))[0][1]
     return store[: len(tables.substitutions)]
 
 
@@ -81,7 +81,7 @@ def _waves(operations: np.ndarray, size: int) -> UInt32[np.ndarray, "3 waves wid
         found.append(max(ready[j], ready[k]))
         ready[i] = max(ready[i], found[-1] + 1)
     order, counts = np.argsort(found, kind="stable"), np.bincount(found)
-    width = min(counts.max(), 4 * len(found) // len(counts))
+    width = min(int(counts.max()), 4 * len(found) // len(counts))
     padded = -(-counts // width) * width
     waves = np.full((padded.sum(), 3), size, np.uint32)
     waves[np.arange(len(found)) + np.repeat(np.cumsum(padded - counts) - (padded - counts), counts)] = (

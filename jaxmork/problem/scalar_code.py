@@ -67,10 +67,8 @@ class _Regrouped:
 def with_groups(field: TracedFunction, y: Ranks, stiff: bool) -> TracedFunction:
     """The field, running like scalar operations together if that pays."""
     operations, none = count_scalar_operations(field.jaxpr), (False,) * len(field.constants)
-    if (
-        operations < (LONG_IF_STIFF if stiff else LONG)
-        or (code := _read(field, y, SMALL_ARRAY, False)) is None
-    ):
+    code = _read(field, y, SMALL_ARRAY, False) if operations >= (LONG_IF_STIFF if stiff else LONG) else None
+    if code is None or len(code.opaque) * PER_GROUP > operations:
         return field
     regrouped = _Regrouped(field, code)
     if len(regrouped.grouped(none).groups) * PER_GROUP > operations:

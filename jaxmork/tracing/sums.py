@@ -79,7 +79,8 @@ class Sums:
     def passes(self) -> list[_Pass]:
         """The last gives the result. Each earlier one appends pieces of the long sums to the vector."""
         (count, size), kept = self.shape, self.weights != 0
-        rows, terms, found = self.rows[kept], _Pass(self.columns[kept], self.weights[kept]), []
+        rows, terms = self.rows[kept], _Pass(self.columns[kept], self.weights[kept])
+        found: list[_Pass] = []
         cost = partial(_cost, np.bincount(rows, minlength=count))
         last, early = min(product(WIDTHS, WIDTHS[1:]), key=lambda widths: cost(*widths))
         while True:

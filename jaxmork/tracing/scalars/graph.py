@@ -129,13 +129,15 @@ def flattened(graph: Graph, outputs: Sequence[int], longest_product: int) -> lis
         links = [
             (len(chains[j]), k)
             for k, (weight, j) in enumerate(terms[:2])
-            if counts[j] == 1 and nodes[j].kind is node.kind and abs(weight) == 1
+            if counts[j] == 1 and nodes[j].kind is node.kind and abs(weight) == 1 and len(terms) > 1
             if is_sum or len(chains[j]) + len(terms) <= longest_product + 1
         ]
-        chain = []
+        chain: list[tuple[float, int]] = []
         if links:
             sign, first = terms.pop(max(links)[1])
-            chain = chains.pop(first) if sign == 1 else [(-weight, j) for weight, j in chains.pop(first)]
+            # A long sum is handed on, not copied. A product may still be needed, by `_as_term`.
+            chain = chains.pop(first) if is_sum else list(chains[first])
+            chain = chain if sign == 1 else [(-weight, j) for weight, j in chain]
         chain += [_as_term(graph, *term) for term in terms] if is_sum else terms
         chains[i] = chain
     for i, chain in chains.items():

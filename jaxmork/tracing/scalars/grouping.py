@@ -104,7 +104,9 @@ class _Run:
         for i in operands:
             if i in self.places:
                 sources[self.places[i][0]][i] = self.places[i][1]
-        parts, found, size = [], {}, 0
+        parts: list[Array] = []
+        found: dict[int, int] = {}
+        size = 0
         for number, own in sorted(sources.items()):
             part = jnp.ravel(self.arrays[number])
             if len(sources) > 1 and len(part) > 16 * len(own) + 256:

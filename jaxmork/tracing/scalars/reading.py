@@ -2,7 +2,7 @@
 
 from bisect import bisect_right
 from collections.abc import Sequence
-from functools import reduce
+from functools import partial, reduce
 from itertools import product
 from math import prod
 from typing import Any, NamedTuple
@@ -44,10 +44,9 @@ class Opaque(NamedTuple):
 
 
 class Code(NamedTuple):
-    """A graph with the arrays that enter and leave it. The first `wholes` are the inputs."""
+    """A graph with the arrays that enter and leave it. The first whole arrays are the inputs."""
 
     graph: Graph
-    wholes: list[Whole]
     opaque: list[Opaque]
     outputs: list[Value]
     debug_info: Any
@@ -59,11 +58,8 @@ def nodes_of(value: Value) -> list[int]:
 
 
 def _is_plain(aval: Any) -> bool:
-    return (
-        isinstance(getattr(aval, "dtype", None), np.dtype)
-        and aval.dtype.kind in "biuf"
-        and 0 not in aval.shape
-    )
+    dtype = getattr(aval, "dtype", None)
+    return isinstance(dtype, np.dtype) and dtype.kind in "biuf" and 0 not in aval.shape
 
 
 class _Reader:
@@ -195,14 +191,10 @@ class _Reader:
 
     def _scattered(self, equation: Any, given: list[Value]) -> list[Value] | None:
         aval, indices = equation.outvars[0].aval, self._known(given[1])
-        if indices is None:
+        if indices is None or aval.dtype.itemsize < 4:
             return None
 
-        def add(updates: Any) -> Any:
-            return equation.primitive.bind(
-                np.zeros(aval.shape, aval.dtype), indices, updates, **equation.params
-            )
-
+        add = partial(equation.primitive.bind, np.zeros(aval.shape, aval.dtype), indices, **equation.params)
         # The transpose tells each update where it goes, or gives 0 if it is dropped.
         with jax.core.eval_context():
             places = np.arange(1, aval.size + 1, dtype=aval.dtype).reshape(aval.shape)
@@ -220,11 +212,10 @@ class _Reader:
             return self._moved(equation, given)
         if name in ELEMENTWISE or name == "select_n":
             return self._elementwise(equation, given) if size <= self.largest else None
-        if avals[-1].dtype.kind != "f" or any(
-            x.dtype != avals[-1].dtype for x in avals if x.dtype.kind == "f"
-        ):
+        data = avals[:1] + avals[2:] if name == "scatter-add" else avals
+        if len({x.dtype for x in data}) > 1 or data[0].dtype.kind != "f":
             return None
-        if name == "dot_general" and avals[0].dtype == avals[1].dtype == avals[2].dtype:
+        if name == "dot_general":
             return self._multiplied(equation, given)
         if size <= self.largest and name in ("reduce_sum", "reduce_prod", "scatter-add"):
             return (self._scattered if name == "scatter-add" else self._reduced)(equation, given)
@@ -234,7 +225,10 @@ class _Reader:
         if (found := self._understood(equation, given)) is not None:
             return found
         inputs = list(map(self.settled, given))
-        operands = tuple(i for x in inputs for i in nodes_of(x))
+        # The first entry of a whole array stands for all, so that the node is known to depend on it.
+        wholes = (x for x in inputs if isinstance(x, Whole) and 0 < prod(x.shape) <= MOST_LABELS)
+        firsts = [self._node(-2 - self._starts[x.number]) for x in wholes]
+        operands = (*firsts, *(i for x in inputs for i in nodes_of(x)))
         maker = self.graph.add(Node(Kind.OPAQUE, None, operands, len(self.opaque)))
         self.opaque.append(Opaque(equation, inputs, [self.whole(x.aval, (maker,)) for x in equation.outvars]))
         return list(self.opaque[-1].outputs)
@@ -253,6 +247,4 @@ def read(jaxpr: Any, known: Sequence[np.ndarray | None], largest: int) -> Code:
         elif x is not None and inputs[i].dtype.kind in "biu" and x.size <= largest:
             inputs[i] = reader.constant(x, inputs[i].dtype)
     found = interpret(jaxpr, inputs, reader.constant, reader.rule)
-    return Code(
-        reader.graph, reader.wholes, reader.opaque, list(map(reader.settled, found)), jaxpr.debug_info
-    )
+    return Code(reader.graph, reader.opaque, list(map(reader.settled, found)), jaxpr.debug_info)

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 
 from .graph import MOST_NODES, Graph, Kind, Node, TooLargeError, flattened, uses
 from .grouping import LONGEST_PRODUCT
-from .reading import Code, nodes_of
+from .reading import Code, Whole, nodes_of
 
 Term = tuple[float, int]
 """A weight, and the node that it multiplies."""
@@ -69,7 +69,7 @@ def jacobian(code: Code, firsts: Mapping[int, int]) -> tuple[Graph, list[Gradien
 
     The entries of input `i` are the variables from number `firsts[i]` on.
     """
-    if any(not hasattr(value, "ravel") for value in code.outputs):
+    if any(isinstance(value, Whole) for value in code.outputs):
         return None
     outputs = [i for value in code.outputs for i in nodes_of(value)]
     nodes = flattened(code.graph, outputs, LONGEST_PRODUCT)
@@ -77,11 +77,9 @@ def jacobian(code: Code, firsts: Mapping[int, int]) -> tuple[Graph, list[Gradien
     found: list[Gradient] = []
     for node, count in zip(nodes, uses(nodes, outputs), strict=True):
         given, gradient = [found[i] for i in node.operands] if count else [], {}
-        if count and node.kind is Kind.OPAQUE:
-            wholes = (getattr(x, "number", None) for x in code.opaque[node.detail].inputs)
-            if any(given) or any(number in firsts for number in wholes):
-                return None
-        elif node.kind is Kind.ENTRY and node.detail[0] in firsts:
+        if any(given) and node.kind is Kind.OPAQUE:
+            return None
+        if node.kind is Kind.ENTRY and node.detail[0] in firsts:
             gradient = {firsts[node.detail[0]] + node.detail[1]: (1.0, graph.constant(1, node.dtype))}
         elif any(given) and node.dtype.kind == "f":
             if (size := size + sum(map(len, given))) > 4 * MOST_NODES:

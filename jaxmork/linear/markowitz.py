@@ -54,6 +54,14 @@ def _listed(lines: Sequence[Sequence[int]]) -> tuple[np.ndarray, np.ndarray]:
     return np.repeat(np.arange(len(lines)), list(map(len, lines))), np.fromiter(chain(*lines), int)
 
 
+def _pairs(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """All `(i, j)` with `a[i] == b[j]`, for sorted arrays."""
+    firsts = np.searchsorted(b, a)
+    counts = np.searchsorted(b, a, "right") - firsts
+    i = np.repeat(np.arange(len(a)), counts)
+    return i, np.arange(len(i)) + (firsts + counts - np.cumsum(counts))[i]
+
+
 def plan(
     rows: Int[np.ndarray, " entries"], columns: Int[np.ndarray, " entries"], n: int, most: float
 ) -> Tables | None:
@@ -76,23 +84,13 @@ def plan(
     def place(i: np.ndarray, j: np.ndarray) -> np.ndarray:
         return places[sorter[np.searchsorted(keys, i.astype(int) * n + j, sorter=sorter)]]
 
-    counts = np.bincount(upper_step, minlength=n)[lower_step]
-    left = np.repeat(np.arange(len(lower)), counts)
-    top = (
-        np.searchsorted(upper_step, lower_step)[left]
-        + np.arange(len(left))
-        - (np.cumsum(counts) - counts)[left]
-    )
-    scalings = np.arange(len(lower)), places[n + len(upper) :], inverses[lower_step]
-    updates = np.c_[np.stack(scalings), np.stack([place(lower[left], upper[top]), left, uppers[top]])].T
+    # Each pivot first scales its column into multipliers, and then updates with each pair of its entries.
+    left, top = _pairs(lower_step, upper_step)
+    scalings = np.c_[np.arange(len(lower)), places[n + len(upper) :], inverses[lower_step]]
+    updates = np.r_[scalings, np.c_[place(lower[left], upper[top]), left, uppers[top]]]
     steps = np.r_[lower_step, lower_step[left]]
-    ends = np.cumsum(np.bincount(steps, minlength=n))
+    updates, ends = updates[np.argsort(steps, kind="stable")], np.cumsum(np.bincount(steps, minlength=n))
     entries = np.full(len(targets) + n + len(lower), len(rows))
     entries[place(rows, columns)] = np.arange(len(rows))
-    tables = (
-        entries,
-        np.c_[inverses, places[:n], ends],
-        updates[np.argsort(steps, kind="stable")],
-        np.c_[targets, sources],
-    )
+    tables = entries, np.c_[inverses, places[:n], ends], updates, np.c_[targets, sources]
     return Tables(*(table.astype(np.uint32) for table in tables))

@@ -84,9 +84,8 @@ def _waves(operations: np.ndarray, size: int) -> UInt32[np.ndarray, "3 waves wid
     width = min(int(counts.max()), 4 * len(found) // len(counts))
     padded = -(-counts // width) * width
     waves = np.full((padded.sum(), 3), size, np.uint32)
-    waves[np.arange(len(found)) + np.repeat(np.cumsum(padded - counts) - (padded - counts), counts)] = (
-        operations[order]
-    )
+    shifts = np.cumsum(np.r_[0, padded - counts])[:-1]
+    waves[np.arange(len(found)) + np.repeat(shifts, counts)] = operations[order]
     return waves.T.reshape(3, -1, width)
 
 
@@ -129,10 +128,8 @@ def _solve_in_turn(factors: Array, vector: Array, *, tables: Tables, transposed:
 def _solve_in_waves(factors: Array, vector: Array, *, tables: Tables, transposed: bool) -> Array:
     n, step = len(vector), -1 if transposed else 1
     operations = np.c_[tables.substitutions[:, ::step], 2 * n + np.arange(len(factors))][::step]
-    store = jnp.concatenate(
-        [_work(vector, transposed), jnp.broadcast_to(factors, (len(factors), *vector.shape[1:]))]
-    )
-    work = _in_waves(lambda a, b, _: a * b, operations, store)
+    factors = jnp.broadcast_to(factors, (len(factors), *vector.shape[1:]))
+    work = _in_waves(lambda a, b, _: a * b, operations, jnp.concatenate([_work(vector, transposed), factors]))
     return work[:n] if transposed else work[n : 2 * n]
 
 

@@ -45,6 +45,7 @@ def test_a_network_is_solved_in_groups_and_with_no_library_call(caplog):
     with caplog.at_level(logging.INFO, "jaxmork"):
         traced = jax.jit(partial(states, throw=False)).trace(1.0)
     assert "Sparse factorisation of 40 unknowns" in caplog.text and "one by one" in caplog.text
+    assert "by_tables" in str(traced.jaxpr)
     code = traced.lower()
     assert "lapack" not in code.as_text() and code.as_text().count("stablehlo.multiply") < 4 * REACTIONS
     np.testing.assert_allclose(code.compile()(1.0), reference(), 1e-5, 1e-8)

@@ -66,6 +66,15 @@ def test_values_and_gradients_of_a_bordered_periodic_system_of_mixed_order(caplo
     close((y, 1e3 * gradient), (exact, 1e3 * slope.sum()), 1e-5)
 
 
+@SLOW
+def test_an_accelerator_gets_fronts(caplog, monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    # No other test limits the steps, so the solve is traced anew.
+    solve = jax.jit(lambda k: rod_end(k, max_step=0.4))
+    assert chosen(caplog, solve, 1e3)[0] == "Sparse" and "by_tables" not in str(solve.trace(1e3).jaxpr)
+    close(solve(1e3), exact_rod(1e3)[0], 1e-5)
+
+
 DIAGONAL = jm.Newton(sparsity=sparse.eye_array(2 * N))
 """With one colour, the Jacobian comes out as its row sums."""
 

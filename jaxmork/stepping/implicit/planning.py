@@ -31,12 +31,14 @@ LARGE_DENSE = 3000
 """From here on a dense factorisation takes seconds, which is worth a warning."""
 UPDATE, FACTOR = 3, 25
 """The nanoseconds that a step spends for each update in the tables, and for each entry in the factors."""
-FEW_UPDATES, MOST_UPDATES, LARGEST_TABLES = 2**17, 2**22, 20_000
+FEW_UPDATES, MOST_UPDATES, LARGEST_TABLES = 2**17, 2**21, 20_000
 """With few updates, tables always beat fronts. Beyond the two limits they take seconds to plan."""
 MANY_COLOURS = 24
 """Beyond this, it is worth reading array code entry by entry."""
 LARGEST_READ = 2**15
 """The largest array operation that is read so."""
+LARGEST_GATHERED = 256
+"""The largest dense Jacobian that is gathered from its entries."""
 GATHER_COST = 4
 """A gathered operand, in operations on an entry of an array."""
 
@@ -109,7 +111,7 @@ def _cheaper_slopes(field: TracedFunction, y: Ranks, work: int) -> Slopes | None
 def _from_slopes(found: Slopes, field: TracedFunction, d: int) -> Storage:
     rows, columns = found.pattern
     if (plan := _plan(rows, columns, d)) is None:
-        return Dense(jacobians=found.at(field, *Dense().places(d)) if d <= 256 else None)
+        return Dense(jacobians=found.at(field, *Dense().places(d)) if d <= LARGEST_GATHERED else None)
     return Sparse(rows, columns, None, plan, np.arange(d), found.at(field, rows, columns))
 
 

@@ -53,7 +53,8 @@ def _by_splitting(checked: Vetted, reads: frozenset[int], task: Task) -> Built:
     splitting = Splitting.of(coupled.plan)
     parts = coupled, dense if task.interpolates else None, fsal, method.stages, newton, splitting
     if initialiser is None:
-        return Built(RadauStepper(*parts, choose_storage(newton, task.field, task.layout, task.y), adaptive))
+        storage = choose_storage(newton, task.field, task.layout, task.y, adaptive=adaptive)
+        return Built(RadauStepper(*parts, storage, adaptive))
     nodes = Nodes(splitting.nodes, coupled.rows().main[0, : method.stages].astype(float))
     return Built(ConstrainedStepper(*parts, initialiser.storage, adaptive, initialiser, nodes))
 

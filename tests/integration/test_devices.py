@@ -105,6 +105,19 @@ def test_an_ensemble_with_named_sharding_equals_vmap(axis_type):
     close(found, function(1.0, DAMPINGS), 1e-8)
 
 
+@pytest.mark.skipif(jax.__version_info__ < (0, 12), reason="it cannot map jnp.where over such an axis")
+def test_a_stiff_ensemble_with_explicit_sharding():
+    def f(t, y, a):
+        return 10 * (jnp.roll(y, 1) - y) - a * y**2
+
+    def end(a):
+        return jm.solve(f, (0, 1), jnp.ones(13), a, method="stiff", rtol=1e-6).y[0]
+
+    with jax.set_mesh(explicit := mesh(AxisType.Explicit)):
+        found = jax.jit(jax.vmap(end))(jax.device_put(DAMPINGS, NamedSharding(explicit, P("members"))))
+    close(found, 1 / (1 + DAMPINGS), 1e-6)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("axis_type", [AxisType.Auto, AxisType.Explicit])
 def test_one_system_sharded_along_its_state(axis_type):

@@ -71,7 +71,7 @@ def test_a_batch_exports_for_accelerators():
 
 
 @pytest.mark.slow
-def test_a_pivot_that_vanishes_in_a_fixed_step_costs_no_accuracy():
+def test_a_pivot_that_vanishes_costs_no_accuracy():
     """The diagonal of the real system is zero to rounding, though the system is well conditioned."""
     weights = (
         np.vander(NODES, 4, increasing=True)[:, 1:] / [1, 2, 3] @ np.linalg.inv(np.vander(NODES, 3, True))
@@ -82,5 +82,15 @@ def test_a_pivot_that_vanishes_in_a_fixed_step_costs_no_accuracy():
     found = jm.solve(lambda t, y, _: matrix @ y, (0.0, 1.0), y0, method="stiff", steps=1).y
     stages = np.linalg.solve(np.eye(48) - np.kron(weights, matrix), np.tile(y0, 3))
     np.testing.assert_allclose(found, stages[-16:], 1e-11)
-    adaptive = jm.solve(lambda t, y, _: matrix @ y, (0.0, 1.0), y0, method="stiff", first_step=1.0).y
-    np.testing.assert_allclose(adaptive, expm(matrix) @ y0, 1e-6)
+    adaptive = jm.solve(lambda t, y, _: matrix @ y, (0.0, 1.0), y0, method="stiff", first_step=1.0, rtol=1e-6)
+    np.testing.assert_allclose(adaptive.y, expm(matrix) @ y0, 1e-5)
+
+
+@pytest.mark.parametrize(
+    ("dtype", "steps", "by_tables"), [(float, None, True), (float, 9, False), ("f4", None, False)]
+)
+def test_rows_are_still_exchanged_where_a_poor_pivot_could_fail_the_solve(dtype, steps, by_tables):
+    def end(y0):
+        return jm.solve(lambda t, y, _: jnp.roll(y, 1) - y, (0, 1), y0, method="stiff", steps=steps).y
+
+    assert ("by_tables" in str(jax.make_jaxpr(end)(np.ones(15, dtype)))) == by_tables

@@ -84,14 +84,21 @@ def _fronts(rows: np.ndarray, columns: np.ndarray, d: int, late: Any = None) -> 
     return plan(rows, columns, d, late) if len(rows) <= d * d / 4 else None
 
 
-def _plan(rows: np.ndarray, columns: np.ndarray, d: int) -> Plan | None:
+def _allows_tables(d: int, real: np.dtype, adaptive: bool) -> bool:
+    """An accelerator runs few of their operations at a time, and only a shorter step cures their poor pivots.
+
+    Pivots are poor where an entry of `hJ` off the diagonal nears `1/eps`, which is soon in single precision.
+    """
+    is_precise = real.itemsize == 8 or d >= SMALLEST_FRONTS
+    return adaptive and is_precise and d <= LARGEST_TABLES and jax.default_backend() == "cpu"
+
+
+def _plan(rows: np.ndarray, columns: np.ndarray, d: int, allows_tables: bool) -> Plan | None:
     """The factorisation that makes a step cheapest, or `None` for a dense one."""
 
     def by_tables(nanoseconds: float, most_updates: float) -> tables.Tables | None:
-        # An accelerator can run the tables, but only a few operations at a time.
-        if jax.default_backend() != "cpu" or d > LARGEST_TABLES:
-            return None
-        found = markowitz.plan(rows, columns, d, min(nanoseconds / UPDATE, most_updates))
+        most = min(nanoseconds / UPDATE, most_updates)
+        found = markowitz.plan(rows, columns, d, most) if allows_tables else None
         return found if found and UPDATE * len(found.updates) + FACTOR * found.size < nanoseconds else None
 
     # LAPACK is counted a third dearer than it is, since its threads slow down other processes.
@@ -108,22 +115,25 @@ def _cheaper_slopes(field: TracedFunction, y: Ranks, work: int) -> Slopes | None
     return found if found and GATHER_COST * found.work < work else None
 
 
-def _from_slopes(found: Slopes, field: TracedFunction, d: int) -> Storage:
+def _from_slopes(found: Slopes, field: TracedFunction, d: int, allows_tables: bool) -> Storage:
     rows, columns = found.pattern
-    if (plan := _plan(rows, columns, d)) is None:
+    if (plan := _plan(rows, columns, d, allows_tables)) is None:
         return Dense(jacobians=found.at(field, *Dense().places(d)) if d <= LARGEST_GATHERED else None)
     return Sparse(rows, columns, None, plan, np.arange(d), found.at(field, rows, columns))
 
 
-def _for_field(solver: Newton, field: TracedFunction, layout: Layout, y: Ranks, d: int) -> Storage:
-    work = count_work(field.jaxpr)
+def _for_field(solver: Newton, field: TracedFunction, layout: Layout, y: Ranks, adaptive: bool) -> Storage:
+    d, work = sum(column[0].size for column in y), count_work(field.jaxpr)
+    allows_tables = _allows_tables(d, layout.real, adaptive)
     is_free, is_scalar = solver.sparsity is None, count_scalar_operations(field.jaxpr) >= d
     if is_free and is_scalar and (found := _cheaper_slopes(field, y, d * max(work, GATHER_COST * d))):
-        return _from_slopes(found, field, d)
+        return _from_slopes(found, field, d, allows_tables)
+    if not (allows_tables or d >= SMALLEST_FRONTS or solver.sparsity):
+        return Dense()
     if (pattern := _pattern(solver, field, layout, y)) is None:
         return Dense()
     pattern, rows, columns = _with_pivots(pattern, np.arange(d))
-    if (plan := _plan(rows, columns, d)) is None:
+    if (plan := _plan(rows, columns, d, allows_tables)) is None:
         return Dense()
     storage = Sparse(rows, columns, _colouring(pattern, field, y), plan, np.arange(d))
     products = storage.colouring.colours.max() + 1 + len(storage.colouring.dense_rows)
@@ -173,6 +183,7 @@ def choose_storage(
     layout: Layout,
     y: Ranks,
     patterns: tuple["csr_array | None", "csr_array | None"] | None = None,
+    adaptive: bool = True,
 ) -> Storage:
     """Sparse where that takes less work. The choice goes to the log.
 
@@ -185,6 +196,6 @@ def choose_storage(
     if any(v.is_sharded for v in layout.variables):
         return _logged(full, d)
     if patterns is None:
-        return _logged(_for_field(solver, field, layout, y, d), d)
+        return _logged(_for_field(solver, field, layout, y, adaptive), d)
     pattern = patterns[0] if solver.sparsity is None else _pattern(solver, field, layout, y)
     return _logged((pattern is not None and _for_residual(pattern, patterns[1], field, y)) or full, d)

@@ -28,7 +28,7 @@ from . import shifted
 from .blocks import AFTER_DIVERGENCE, LastStep
 from .estimate import Estimator
 from .shifted import Shifted, by_rank
-from .simplified import NewtonSystem, StageInputs, is_resolved, solve_to_goal, solve_to_tolerance
+from .simplified import LOOSEST, NewtonSystem, StageInputs, is_resolved, solve_to_goal, solve_to_tolerance
 from .solvers import Newton, TangentSolver, differentiable, frozen, solve_tangent
 from .splitting import Splitting
 from .storage import Factors, Storage
@@ -40,6 +40,8 @@ AIMED_RATE = 0.1
 """Steps grow only as far as keeps this rate. Ours: a failed iteration is dearer than a short step."""
 HELD_FACTORS = 0.85, 1.8
 """Between these the step keeps its size, and so its factorisation. Ours: RADAU5 has 1 and 1.2."""
+QUIET, QUIET_FOR_TANGENTS = 1e-3, 1e-5
+"""Ours. The error within a step is not damped, so what the iteration leaves in it would shorten steps."""
 FORGIVEN = 0.995
 """Each success scales the count of failures by this. Ours: it remembers a few hundred steps."""
 
@@ -95,6 +97,12 @@ class RadauStepper(RungeKutta):
     def _keeps_matrices(self, y: Ranks) -> bool:
         """Tiny matrices cost less to rebuild than to keep track of, and a fixed step has no second chance."""
         return self.adaptive and self.solver.linear_solver is None and by_rank(y, 1, 0).size > TINY_SYSTEM
+
+    def _loosest(self, y: Ranks) -> float:
+        """The largest share of the tolerance that Newton's iteration may leave."""
+        if self.interpolant is None or not self._keeps_matrices(y):
+            return LOOSEST
+        return QUIET_FOR_TANGENTS if self.verifies_matrix else QUIET
 
     def _first_hints(self, t: Float[Array, ""], y: Ranks) -> RadauHints:
         anchor = _Anchor(t, y, jnp.int32(0), jnp.array(True), jnp.array(True))
@@ -175,9 +183,8 @@ class RadauStepper(RungeKutta):
             if tolerance is None or self.solver.rtol is not None or self.solver.atol is not None:
                 root = solve_to_goal(system, guess, held, self.solver, insist=not self.adaptive)
             else:
-                root = solve_to_tolerance(
-                    system, guess, held, tolerance, hints.failures, self.solver.max_iterations
-                )
+                limits = hints.failures, self.solver.max_iterations
+                root = solve_to_tolerance(system, guess, held, tolerance, *limits, loosest=self._loosest(y))
             tangents = self._tangents(systems, y, accuracy)
             return root._replace(evaluations=differentiable(tangents, block_map, root.evaluations))
 

@@ -126,11 +126,9 @@ class NewtonSystem(NamedTuple):
         if self.verifies is not None:
             stage = jnp.where(self.verifies & (largest < HARMLESS), len(value) - 1, stage)
             enough = jnp.where(self.verifies, FADED, enough)
-        interval, nodes = self.start.interval, jnp.asarray(self.splitting.nodes, value.dtype)
-        t, y = interval.at(nodes[stage]), self.start.stage(value, 0)
-        for j in range(1, len(value)):
-            y = select(stage == j, self.start.stage(value, j), y)
-        y = once(y)
+        interval, nodes = self.start.interval, self.splitting.nodes.tolist()
+        points = [(interval.at(node), self.start.stage(value, j)) for j, node in enumerate(nodes)]
+        t, y = once(reduce(lambda x, j: select(stage == j, points[j], x), range(1, len(nodes)), points[0]))
 
         def apply(vector: Vector, is_first: Array) -> Vector:
             worst = residual[stage] * weight
@@ -240,6 +238,7 @@ def solve_to_tolerance(
     failures: Array,
     limit: int,
     insist: bool = False,
+    loosest: float = LOOSEST,
 ) -> Root:
     """Iterate until well within tolerance. Unless told to `insist`, give up early for a shorter step."""
     rtol = jnp.where(tolerance.tightest > 0, tolerance.tightest, 1e-6)
@@ -247,7 +246,7 @@ def solve_to_tolerance(
     # The bounds are RADAU5's. The power 3/4 is ours: the result is well within rtol, and so must the root be.
     rounding = 10 * eps / rtol
     goal = 10 * jnp.sqrt(rtol * jnp.sqrt(rtol))
-    goal = jnp.clip(goal, jnp.minimum(rounding, 0.1), jnp.maximum(LOOSEST, rounding))
+    goal = jnp.clip(goal, jnp.minimum(rounding, 0.1), jnp.maximum(loosest, rounding))
     reach, least = abs(h) * max(map(abs, system.splitting.eigenvalues)), system.least(goal)
 
     def weigher(tolerance: Tolerance) -> Callable[[Unknowns], Vector]:

@@ -206,8 +206,6 @@ class Grouped:
         last = {i for i in own if self.nodes[i].kind is Kind.SUM and counts[i] == own[i]}
         wanted = [j for i in own for j in (self.nodes[i].operands if i in last else [i])]
         self.groups = _schedule(self.nodes, wanted, _keys(self.nodes, levels))
-        self.work = sum(len(self.nodes[i].operands) for group in (*self.groups, last) for i in group)
-        """How many operands it gathers."""
 
     def __call__(self, *inputs: Array) -> list[Array]:
         run = _Run(self.code, self.nodes, inputs)

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
 
+from ..reading.primitives import ROUNDINGS
 from .graph import MOST_NODES, Graph, Kind, Node, TooLargeError, flattened, uses
 from .grouping import LONGEST_PRODUCT
 from .reading import Code, Whole, nodes_of
@@ -12,7 +13,7 @@ Term = tuple[float, int]
 Gradient = dict[int, Term]
 """The derivatives that may not be zero, by the number of the variable."""
 
-FLAT = frozenset(["ceil", "floor", "round", "sign", "stop_gradient"])
+FLAT = ROUNDINGS | {"stop_gradient"}
 """Operations whose derivative is zero."""
 
 

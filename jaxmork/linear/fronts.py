@@ -22,6 +22,10 @@ MOST_ENTRIES = 2**28
 """Beyond this the tables of indices alone take gigabytes."""
 
 
+class TooLarge(ValueError):
+    """The factors would take more memory than a plan may assume."""
+
+
 class _Forest(NamedTuple):
     """The parts that are left after some rounds of cutting."""
 
@@ -160,7 +164,7 @@ def plan(
     fronts = [_fronts(forests[first], depth[forests[first].nodes] < end, late) for first, end in ranges]
     levels = [Level(len(interior), interior.shape[1], boundary.shape[1]) for interior, boundary in fronts]
     if (size := sum(level.entries + level.fronts * level.q**2 for level in levels)) > MOST_ENTRIES:
-        raise ValueError(
+        raise TooLarge(
             f"A factorisation of these {n} unknowns would hold {size:.1e} numbers. Solve without a matrix: "
             "stage_solver=jm.Newton(linear_solver=lineax.GMRES(rtol=1e-6, atol=1e-6))."
         )

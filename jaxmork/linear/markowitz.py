@@ -5,7 +5,7 @@ whose elimination updates the fewest entries. That suits irregular patterns, whi
 """
 
 import heapq
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import chain
 
 import numpy as np
@@ -17,7 +17,7 @@ Pivot = tuple[int, Sequence[int], Sequence[int]]
 """An unknown, and the later ones in its column and in its row."""
 
 
-def _pivots(rows: np.ndarray, columns: np.ndarray, n: int, most: float) -> list[Pivot] | None:
+def _pivots(rows: np.ndarray, columns: np.ndarray, n: int) -> Iterator[Pivot]:
     below: list[set[int]] = [set() for _ in range(n)]
     right: list[set[int]] = [set() for _ in range(n)]
     for i, j in zip(*(index[rows != columns].tolist() for index in (rows, columns)), strict=True):
@@ -30,15 +30,14 @@ def _pivots(rows: np.ndarray, columns: np.ndarray, n: int, most: float) -> list[
     def cost(k: int) -> tuple[int, int, int]:
         return len(below[k]) * len(right[k]), changed[k], k
 
-    found: dict[int, Pivot] = {}
+    found: set[int] = set()
     queue = sorted(map(cost, range(n)))
     while queue:
-        updates, _, k = entry = heapq.heappop(queue)
+        *_, k = entry = heapq.heappop(queue)
         if k in found or entry != cost(k):
             continue
-        if (most := most - updates) < 0:
-            return None
-        found[k] = k, sorted(below[k]), sorted(right[k])
+        found.add(k)
+        yield k, sorted(below[k]), sorted(right[k])
         for lines, own, others in ((right, below[k], right[k]), (below, right[k], below[k])):
             for i in own:
                 lines[i] |= others
@@ -46,7 +45,6 @@ def _pivots(rows: np.ndarray, columns: np.ndarray, n: int, most: float) -> list[
         for i in below[k] | right[k]:
             changed[i] = len(found)
             heapq.heappush(queue, cost(i))
-    return list(found.values())
 
 
 def _listed(lines: Sequence[Sequence[int]]) -> tuple[np.ndarray, np.ndarray]:
@@ -62,12 +60,8 @@ def _pairs(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return i, np.arange(len(i)) + (firsts + counts - np.cumsum(counts))[i]
 
 
-def plan(
-    rows: Int[np.ndarray, " entries"], columns: Int[np.ndarray, " entries"], n: int, most: float
-) -> Tables | None:
-    """For `n×n` matrices with these entries, which include the diagonal. `None` beyond `most` updates."""
-    if (pivots := _pivots(rows, columns, n, most)) is None:
-        return None
+def _tables(rows: np.ndarray, columns: np.ndarray, pivots: list[Pivot]) -> Tables:
+    n = len(pivots)
     unknowns, below, right = zip(*pivots, strict=True)
     order, (lower_step, lower), (upper_step, upper) = np.array(unknowns), _listed(below), _listed(right)
     # A solve reads the multipliers, and then goes back through the columns of U, each after its pivot.
@@ -94,3 +88,22 @@ def plan(
     entries[place(rows, columns)] = np.arange(len(rows))
     tables = entries, np.c_[inverses, places[:n], ends], updates, np.c_[targets, sources]
     return Tables(*(table.astype(np.uint32) for table in tables))
+
+
+class Search:
+    """The plan for `n×n` matrices with these entries, which include the diagonal."""
+
+    def __init__(
+        self, rows: Int[np.ndarray, " entries"], columns: Int[np.ndarray, " entries"], n: int
+    ) -> None:
+        self._entries, self._coming, self._updates = (rows, columns), _pivots(rows, columns, n), 0
+        self._found: list[Pivot] = []
+
+    def within(self, most: float) -> Tables | None:
+        """`None` beyond `most` updates. A later call goes on from there."""
+        while self._updates <= most:
+            if (pivot := next(self._coming, None)) is None:
+                return _tables(*self._entries, self._found)
+            self._found.append(pivot)
+            self._updates += len(pivot[1]) * len(pivot[2])
+        return None

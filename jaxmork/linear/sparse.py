@@ -71,12 +71,16 @@ class Elimination:
         """Of the factors."""
         return sum(level.entries for level in self.levels)
 
+    @property
+    def multiplications(self) -> int:
+        return sum(n * p * (p * p + q * (2 * p + q) if q else p * p // 3) for n, p, q in self.levels)
+
 
 class Front(NamedTuple):
     """One level of factors."""
 
     upper: Inexact[Array, "..."]
-    """`[A⁻¹, −A⁻¹U]`, or the LU factors of `A`."""
+    """`[A⁻¹, −A⁻¹U]`, or the LU factors of `A`: flat, in LAPACK's order, or a loop would copy them."""
     lower: Shaped[Array, "..."]
     """`−LA⁻¹`, or the permutation of the LU factors."""
 
@@ -121,9 +125,10 @@ def _apply(level: Level, a: Array, x: Array) -> Array:
 
 
 def _substitute(front: Front, x: Inexact[Array, "fronts p"]) -> Inexact[Array, "fronts p"]:
+    lu = front.upper.reshape(*x.shape, x.shape[1]).mT
     x = jnp.take_along_axis(x, front.lower, axis=1, mode="promise_in_bounds")[..., None]
-    x = lax.linalg.triangular_solve(front.upper, x, left_side=True, lower=True, unit_diagonal=True)
-    return lax.linalg.triangular_solve(front.upper, x, left_side=True)[..., 0]
+    x = lax.linalg.triangular_solve(lu, x, left_side=True, lower=True, unit_diagonal=True)
+    return lax.linalg.triangular_solve(lu, x, left_side=True)[..., 0]
 
 
 def factorise(plan: Elimination, values: Inexact[Array, " entries"]) -> tuple[Front, ...]:
@@ -138,7 +143,7 @@ def factorise(plan: Elimination, values: Inexact[Array, " entries"]) -> tuple[Fr
         a, u = jnp.split(rows.reshape(level.shape(p, p + q)), [p], columns)
         if level.by_lu:
             lu, _, permutation = lax.linalg.lu(a)
-            factors.append(Front(lu, permutation))
+            factors.append(Front(lu.mT.ravel(), permutation))
             start += level.entries
             continue
         inverse = _invert_lanes(a) if level.in_lanes else jnp.linalg.inv(a)

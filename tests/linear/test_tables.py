@@ -15,7 +15,7 @@ def system(seed, n, density, is_complex=False):
     mask = (rng.random((n, n)) < density) | np.eye(n, dtype=bool)
     values = rng.normal(size=(n + 1, n)) + (1j * rng.normal(size=(n + 1, n)) if is_complex else 0)
     matrix, (rows, columns) = mask * values[:n] + n * np.eye(n), mask.nonzero()
-    return markowitz.plan(rows, columns, n, np.inf), matrix, matrix[rows, columns], values[n]
+    return markowitz.Search(rows, columns, n).within(np.inf), matrix, matrix[rows, columns], values[n]
 
 
 @settings(max_examples=8)
@@ -53,12 +53,13 @@ def test_matrices_and_vectors_can_each_be_batched(in_waves):
 def test_a_hub_goes_last_and_makes_no_fill():
     n, spokes = 50, np.arange(1, 50)
     rows, columns = np.r_[:n, 0 * spokes, spokes], np.r_[:n, spokes, 0 * spokes]
-    assert markowitz.plan(rows, columns, n, most=n - 1).size == len(rows)
-    assert markowitz.plan(rows, columns, n, most=n - 2) is None
+    search = markowitz.Search(rows, columns, n)
+    assert search.within(n - 2) is None
+    assert search.within(n - 1).size == len(rows)
 
 
 def test_a_pivot_of_zero_still_gives_an_approximate_inverse():
     matrix, b = np.array([[0.0, 2.0], [3.0, 0.0]]), np.array([1.0, 2.0])
-    plan = markowitz.plan(*np.ones((2, 2)).nonzero(), 2, np.inf)
+    plan = markowitz.Search(*np.ones((2, 2)).nonzero(), 2).within(np.inf)
     found = tables.solve(plan, tables.factorise(plan, jnp.ravel(matrix)), jnp.asarray(b))
     np.testing.assert_allclose(matrix @ found, b, rtol=1e-6)

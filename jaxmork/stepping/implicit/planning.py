@@ -10,11 +10,13 @@ import numpy as np
 
 from ...linear import markowitz, sparse, tables
 from ...linear.dense import TINY_SYSTEM
+from ...linear.products import Pattern
 from ...problem.field import TracedFunction
 from ...problem.scalar_code import Slopes, slopes
 from ...state.layout import Layout, Ranks
 from ...state.vectors import ravel
 from ...tracing.reading.jaxprs import count_scalar_operations, count_work
+from .chebyshev import Chebyshev
 from .solvers import Newton
 from .storage import Dense, Sparse, Storage
 
@@ -31,6 +33,10 @@ LARGE_DENSE = 3000
 """From here on a dense factorisation takes seconds, which is worth a warning."""
 UPDATE, FACTOR = 3, 25
 """The nanoseconds that a step spends for each update in the tables, and for each entry in the factors."""
+MULTIPLICATION, DEGREE = 0.3, 3.5
+"""Those for each multiplication in fronts, and for each degree of an iteration and unit of `Pattern.work`."""
+LOWEST_DEGREE, HIGHEST_DEGREE = 40, 2000
+"""An iteration is compiled if a factorisation costs the first. The second covers `hρ` up to a few million."""
 FEW_UPDATES, MOST_UPDATES, LARGEST_TABLES = 2**17, 2**21, 20_000
 """With few updates, tables always beat fronts. Beyond the two limits they take seconds to plan."""
 MANY_COLOURS = 24
@@ -93,13 +99,20 @@ def _allows_tables(d: int, real: np.dtype, adaptive: bool) -> bool:
     return adaptive and is_precise and d <= LARGEST_TABLES and jax.default_backend() == "cpu"
 
 
+def _nanoseconds(plan: Plan) -> float:
+    """That a step spends on its factors."""
+    if isinstance(plan, tables.Tables):
+        return UPDATE * len(plan.updates) + FACTOR * plan.size
+    return FACTOR * plan.size + MULTIPLICATION * plan.multiplications
+
+
 def _plan(rows: np.ndarray, columns: np.ndarray, d: int, allows_tables: bool) -> Plan | None:
     """The factorisation that makes a step cheapest, or `None` for a dense one."""
+    search = markowitz.Search(rows, columns, d)
 
     def by_tables(nanoseconds: float, most_updates: float) -> tables.Tables | None:
-        most = min(nanoseconds / UPDATE, most_updates)
-        found = markowitz.plan(rows, columns, d, most) if allows_tables else None
-        return found if found and UPDATE * len(found.updates) + FACTOR * found.size < nanoseconds else None
+        found = search.within(min(nanoseconds / UPDATE, most_updates)) if allows_tables else None
+        return found if found and _nanoseconds(found) < nanoseconds else None
 
     # LAPACK is counted a third dearer than it is, since its threads slow down other processes.
     dense = 26_000 + 32 * d**2 + 0.26 * d**3
@@ -109,38 +122,55 @@ def _plan(rows: np.ndarray, columns: np.ndarray, d: int, allows_tables: bool) ->
     return by_tables(dense if fronts is None else FACTOR * fronts.size, MOST_UPDATES) or fronts
 
 
+def _sparse(rows: np.ndarray, columns: np.ndarray, d: int, real: np.dtype, adaptive: bool) -> Sparse | None:
+    """Storage that lacks only a way to find the Jacobians. `None` if a dense factorisation is cheaper.
+
+    An iteration needs adaptive steps, which shorten where it converges slowly.
+    """
+    from ...linear.fronts import TooLarge
+
+    pattern = Pattern(rows, columns, d)
+    try:
+        plan = _plan(rows, columns, d, _allows_tables(d, real, adaptive))
+    except TooLarge:
+        if not adaptive:
+            raise
+        return Sparse(pattern, None, np.arange(d), iteration=Chebyshev(pattern, HIGHEST_DEGREE))
+    if plan is None:
+        return None
+    most = min(int(_nanoseconds(plan) / (DEGREE * pattern.work)), HIGHEST_DEGREE)
+    # The stiffness of a network comes from a few fast reactions, which would ask for far higher degrees.
+    is_grid = pattern.is_banded or not isinstance(plan, tables.Tables)
+    iterates = adaptive and is_grid and most >= LOWEST_DEGREE
+    return Sparse(pattern, plan, np.arange(d), iteration=Chebyshev(pattern, most) if iterates else None)
+
+
 def _cheaper_slopes(field: TracedFunction, y: Ranks, work: int) -> Slopes | None:
     """The Jacobian entry by entry, if that takes less than this `work`."""
     found = slopes(field, y, LARGEST_READ)
     return found if found and GATHER_COST * found.work < work else None
 
 
-def _from_slopes(found: Slopes, field: TracedFunction, d: int, allows_tables: bool) -> Storage:
-    rows, columns = found.pattern
-    if (plan := _plan(rows, columns, d, allows_tables)) is None:
-        return Dense(jacobians=found.at(field, *Dense().places(d)) if d <= LARGEST_GATHERED else None)
-    return Sparse(rows, columns, None, plan, np.arange(d), found.at(field, rows, columns))
-
-
 def _for_field(solver: Newton, field: TracedFunction, layout: Layout, y: Ranks, adaptive: bool) -> Storage:
     d, work = sum(column[0].size for column in y), count_work(field.jaxpr)
-    allows_tables = _allows_tables(d, layout.real, adaptive)
     is_free, is_scalar = solver.sparsity is None, count_scalar_operations(field.jaxpr) >= d
     if is_free and is_scalar and (found := _cheaper_slopes(field, y, d * max(work, GATHER_COST * d))):
-        return _from_slopes(found, field, d, allows_tables)
-    if not (allows_tables or d >= SMALLEST_FRONTS or solver.sparsity):
+        if storage := _sparse(*found.pattern, d, layout.real, adaptive):
+            return replace(storage, jacobians=found.at(field, *storage.places(d)))
+        return Dense(jacobians=found.at(field, *Dense().places(d)) if d <= LARGEST_GATHERED else None)
+    if not (_allows_tables(d, layout.real, adaptive) or d >= SMALLEST_FRONTS or solver.sparsity):
         return Dense()
     if (pattern := _pattern(solver, field, layout, y)) is None:
         return Dense()
     pattern, rows, columns = _with_pivots(pattern, np.arange(d))
-    if (plan := _plan(rows, columns, d, allows_tables)) is None:
+    if (storage := _sparse(rows, columns, d, layout.real, adaptive)) is None:
         return Dense()
-    storage = Sparse(rows, columns, _colouring(pattern, field, y), plan, np.arange(d))
-    products = storage.colouring.colours.max() + 1 + len(storage.colouring.dense_rows)
+    colouring = _colouring(pattern, field, y)
+    products = colouring.colours.max() + 1 + len(colouring.dense_rows)
     is_dear = is_free and not is_scalar and products > MANY_COLOURS
     if is_dear and (found := _cheaper_slopes(field, y, products * work)):
-        return replace(storage, colouring=None, jacobians=found.at(field, rows, columns))
-    return storage
+        return replace(storage, jacobians=found.at(field, rows, columns))
+    return replace(storage, colouring=colouring)
 
 
 def _for_residual(
@@ -155,9 +185,8 @@ def _for_residual(
     if (elimination := _fronts(pivots[rows], columns, d, late)) is None:
         return None
     unknowns = np.append(np.argsort(pivots), d).astype(np.int32)[elimination.unknowns]
-    return Sparse(
-        rows, columns, _colouring(pattern, field, y), replace(elimination, unknowns=unknowns), pivots
-    )
+    plan = replace(elimination, unknowns=unknowns)
+    return Sparse(Pattern(rows, columns, d), plan, pivots, _colouring(pattern, field, y))
 
 
 def _logged(storage: Storage, d: int) -> Storage:
@@ -172,8 +201,12 @@ def _logged(storage: Storage, d: int) -> Storage:
     way = "found one by one"
     if (colouring := storage.colouring) is not None:
         way = f"in {colouring.colours.max() + 1} colours and {len(colouring.dense_rows)} dense rows"
-    message = "Sparse factorisation of %d unknowns: %d entries %s, %d in the factors."
-    logger.info(message, d, len(storage.rows), way, storage.plan.size)
+    matrix = f"{d} unknowns: {len(storage.pattern.rows)} entries {way}"
+    if storage.plan is None:
+        logger.info("Chebyshev's iteration on %s. The factors would be too large.", matrix)
+        return storage
+    rival = storage.iteration and f" Chebyshev's iteration stands in up to degree {storage.iteration.most}."
+    logger.info("Sparse factorisation of %s, %d in the factors.%s", matrix, storage.plan.size, rival or "")
     return storage
 
 

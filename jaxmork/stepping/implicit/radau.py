@@ -20,12 +20,14 @@ from ...state.layout import Ranks
 from ...tableau.digraph import Block
 from ...tracing.arrays import zeros_for
 from ...tracing.control_flow import if_any, select
+from ...tracing.members import batch_max
 from ..formula import StageFormula
 from ..protocol import Attempt, Capabilities, Context, History, Interval, Start
 from ..runge_kutta import RungeKutta
 from ..stages import BlockMap, Root, unrolled_stages
 from . import shifted
 from .blocks import AFTER_DIVERGENCE, LastStep
+from .chebyshev import Fit
 from .estimate import Estimator
 from .shifted import Shifted, by_rank
 from .simplified import LOOSEST, NewtonSystem, StageInputs, is_resolved, solve_to_goal, solve_to_tolerance
@@ -61,6 +63,7 @@ class _Cache(NamedTuple):
     h: Float[Array, ""]
     matrices: dict[int, Array]
     factors: list[Factors]
+    fit: Fit | None
 
 
 class RadauHints(NamedTuple):
@@ -118,11 +121,28 @@ class RadauStepper(RungeKutta):
     def _factorisations(self, matrices: dict[int, Array], h: Array) -> list[Factors]:
         return shifted.factorisations(self.storage, matrices, self.splitting.eigenvalues, h)
 
+    def _fit(self, matrices: dict[int, Array], h: Array) -> Fit | None:
+        iteration = self.storage.iteration
+        return None if iteration is None else iteration.fit(matrices, self.splitting.eigenvalues, h)
+
     def _build(
         self, field: TracedFunction, t: Array, y: Ranks, h: Array
-    ) -> tuple[dict[int, Array], list[Factors]]:
+    ) -> tuple[dict[int, Array], list[Factors], Fit | None]:
         matrices = self._jacobians(field, t, y)
-        return matrices, self._factorisations(matrices, h)
+        fit, factorise = self._fit(matrices, h), partial(self._factorisations, matrices, h)
+        if fit is None:
+            return matrices, factorise(), None
+        # Without factors to fall back on, a step that was taken must make do. Its derivative is checked.
+        fit = fit._replace(serves=fit.serves | (self.storage.plan is None))
+        return matrices, if_any(~fit.serves, factorise, lambda: zeros_for(jax.eval_shape(factorise))), fit
+
+    def _shifted(self, h: Array, matrices: dict[int, Array], factors: list[Factors], fit: Any) -> Shifted:
+        systems, iteration = shifted.factorised(self.storage, matrices, factors), self.storage.iteration
+        if iteration is None:
+            return systems
+        return systems._replace(
+            solves=iteration.solves(matrices, fit, self.splitting.eigenvalues, h, systems.solves)
+        )
 
     def blank_cache(self, field: TracedFunction, t: Array, y: Ranks) -> _Cache | None:
         if not self._keeps_matrices(y):
@@ -133,7 +153,7 @@ class RadauStepper(RungeKutta):
     def _new_systems(self, field: TracedFunction, t: Array, y: Ranks, h: Array) -> Shifted:
         if self.solver.linear_solver is not None:
             return shifted.matrix_free(self.solver.linear_solver, field, t, y, self.splitting.eigenvalues, h)
-        return shifted.factorised(self.storage, *self._build(field, t, y, h))
+        return self._shifted(h, *self._build(field, t, y, h))
 
     def _systems(
         self, field: TracedFunction, interval: Interval, y: Ranks, context: Context
@@ -145,16 +165,15 @@ class RadauStepper(RungeKutta):
         if anchor is None or cache is None:
             return self._new_systems(field, t, y, h), anchor, None
         point = select(anchor.stale, _Anchor(t, y, anchor.version + 1, anchor.stale, jnp.array(True)), anchor)
-        storage, outdated = self.storage, cache.version != point.version
+        outdated = cache.version != point.version
         matrices = if_any(outdated, lambda: self._jacobians(field, point.t, point.y), lambda: cache.matrices)
-        factors, factored_h = if_any(
-            # Ours: a size that has changed by a thousandth costs no iteration.
-            outdated | (abs(h - cache.h) > 1e-3 * abs(h)),
-            lambda: (self._factorisations(matrices, h), h),
-            lambda: (cache.factors, cache.h),
-        )
-        renewed = _Cache(point.version, factored_h, matrices, factors)
-        return shifted.factorised(storage, matrices, factors), point, renewed
+        # Ours: a size that has changed by a thousandth costs no iteration.
+        changed = batch_max(outdated | (abs(h - cache.h) > 1e-3 * abs(h)))
+        fit = cache.fit and if_any(changed, lambda: self._fit(matrices, h), lambda: cache.fit)
+        needed = changed if fit is None else changed & ~fit.serves
+        factors = if_any(needed, lambda: self._factorisations(matrices, h), lambda: cache.factors)
+        renewed = _Cache(point.version, jnp.where(changed, h, cache.h), matrices, factors, fit)
+        return self._shifted(h, matrices, factors, fit), point, renewed
 
     def _tangents(self, systems: Shifted, y: Ranks, accuracy: Float[Array, ""]) -> TangentSolver:
         sizes = abs(by_rank(lax.stop_gradient(y), 1, 0))

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -12,12 +12,13 @@ from jax import lax
 from jaxtyping import Array, Float, Inexact, Int
 
 from ...linear import dense, sparse, tables
+from ...linear.products import Pattern
 from ...problem.scalar_code import Jacobians
 from ...tracing.sharding import vary, varying_axes
-from ...tracing.sums import Sums
 
 if TYPE_CHECKING:
     from ...problem.sparsity import Colouring
+    from .chebyshev import Chebyshev
 
 Vector = Inexact[Array, " d"]
 Factors = Any
@@ -31,6 +32,7 @@ class Dense:
     scales_rows: bool = False
     jacobians: Jacobians | None = None
     """Gives the Jacobians of the field faster than `jacobian` would."""
+    plan = iteration = None
 
     def jacobian(self, function: Callable[[Vector], Vector], x: Vector) -> Float[Array, "d d"]:
         return jax.jacfwd(function)(x)
@@ -61,16 +63,18 @@ class Dense:
 
 @dataclass(frozen=True, eq=False)
 class Sparse:
-    """A matrix is a vector of its entries at `rows` and `columns`, which include the pivots."""
+    """A matrix is a vector of its entries in the `pattern`, which includes the pivots."""
 
-    rows: Int[np.ndarray, " entries"]
-    columns: Int[np.ndarray, " entries"]
-    colouring: "Colouring | Any"
-    """`None` if there are `jacobians` of the field, and no other function will be differentiated."""
-    plan: sparse.Elimination | tables.Tables
+    pattern: Pattern
+    plan: sparse.Elimination | tables.Tables | None
+    """`None` if the factors would be too large, and then a step fails unless the `iteration` serves."""
     pivot_columns: Int[np.ndarray, " d"]
     """The unknown that each row eliminates."""
+    colouring: "Colouring | Any" = None
+    """`None` if there are `jacobians` of the field, and no other function will be differentiated."""
     jacobians: Jacobians | None = None
+    iteration: "Chebyshev | None" = None
+    """Stands in for the factorisation, in the steps where it is cheaper."""
 
     def jacobian(self, function: Callable[[Vector], Vector], x: Vector) -> Float[Array, " entries"]:
         def seeds(labels: Array, wanted: np.ndarray) -> Array:
@@ -85,45 +89,43 @@ class Sparse:
         return sparse.take(lax.optimization_barrier(products.ravel()), sources)
 
     def identity(self, like: Inexact[Array, " entries"]) -> Inexact[Array, " entries"]:
-        return jnp.asarray(self.rows == self.columns).astype(like.dtype)
+        return jnp.asarray(self.pattern.rows == self.pattern.columns).astype(like.dtype)
 
     def places(self, d: int) -> tuple[np.ndarray, np.ndarray]:
-        return self.rows, self.columns
+        return self.pattern.rows, self.pattern.columns
 
     def pivots(self, like: Inexact[Array, " entries"]) -> Inexact[Array, " entries"]:
         """The permutation matrix that can stand in for a singular one. `to_pivots` applies it."""
-        return jnp.asarray(self.pivot_columns[self.rows] == self.columns).astype(like.dtype)
+        return jnp.asarray(self.pivot_columns[self.pattern.rows] == self.pattern.columns).astype(like.dtype)
 
     def to_pivots(self, x: Float[Array, "... d"]) -> Float[Array, "... d"]:
         return x if (np.diff(self.pivot_columns) > 0).all() else x[..., self.pivot_columns]
 
     def apply(self, matrix: Float[Array, " entries"], x: Vector) -> Vector:
-        terms = matrix * sparse.take(x, self.columns)
-        # A scatter would stop the loop from becoming one kernel. The fronts have theirs anyway.
-        is_kernel = self._algorithm is tables
-        return self._by_row(terms) if is_kernel else sparse.add_at(jnp.zeros_like(x), self.rows, terms)
+        if self._algorithm is tables:
+            return self.pattern.gathered(matrix, x)
+        return sparse.add_at(
+            jnp.zeros_like(x), self.pattern.rows, matrix * sparse.take(x, self.pattern.columns)
+        )
 
     @property
     def _algorithm(self) -> Any:
         return tables if isinstance(self.plan, tables.Tables) else sparse
 
-    @cached_property
-    def _by_row(self) -> Sums:
-        count = len(self.rows)
-        return Sums(self.rows, np.arange(count), np.ones(count), (len(self.pivot_columns), count))
-
     def least(self, matrix: Int[Array, " entries"], axis: int) -> Int[Array, " d"]:
         """The least of the entries that are held, in each column for axis 0 and in each row for axis 1."""
-        return jax.ops.segment_min(matrix, self.rows if axis else self.columns, len(self.pivot_columns))
+        return jax.ops.segment_min(
+            matrix, self.pattern.rows if axis else self.pattern.columns, self.pattern.n
+        )
 
     # A step uses these several times over. Under `jit` each is traced only once.
     @partial(jax.jit, static_argnums=0)
     def factorise(self, matrix: Inexact[Array, " entries"]) -> Factors:
-        return self._algorithm.factorise(self.plan, matrix)
+        return self.plan and self._algorithm.factorise(self.plan, matrix)
 
     @partial(jax.jit, static_argnums=0)
     def solve(self, factors: Factors, vector: Vector) -> Vector:
-        return self._algorithm.solve(self.plan, factors, vector)
+        return self._algorithm.solve(self.plan, factors, vector) if self.plan else jnp.nan * vector
 
 
 Storage = Dense | Sparse

@@ -11,7 +11,7 @@ from jaxtyping import Bool, Int
 from scipy.sparse import csr_array
 
 from .dissection import Labels, depths, parts
-from .sparse import Elimination, Level
+from .sparse import Elimination, Level, TooLarge
 
 SOLVES = 5
 """About how many solves a factorisation serves."""
@@ -20,10 +20,6 @@ LEVEL_COST = 20_000
 SHARE = 0.03
 MOST_ENTRIES = 2**28
 """Beyond this the tables of indices alone take gigabytes."""
-
-
-class TooLarge(ValueError):
-    """The factors would take more memory than a plan may assume."""
 
 
 class _Forest(NamedTuple):

@@ -18,6 +18,10 @@ NARROW = 20
 """Fronts of up to this many unknowns are laid side by side, one in each lane of a vector."""
 
 
+class TooLarge(ValueError):
+    """The factors would take more memory than a plan may assume."""
+
+
 class Level(NamedTuple):
     """So many fronts, each of which eliminates `p` unknowns and touches `q` later ones."""
 

@@ -127,12 +127,10 @@ def _sparse(rows: np.ndarray, columns: np.ndarray, d: int, real: np.dtype, adapt
 
     An iteration needs adaptive steps, which shorten where it converges slowly.
     """
-    from ...linear.fronts import TooLarge
-
     pattern = Pattern(rows, columns, d)
     try:
         plan = _plan(rows, columns, d, _allows_tables(d, real, adaptive))
-    except TooLarge:
+    except sparse.TooLarge:
         if not adaptive:
             raise
         return Sparse(pattern, None, np.arange(d), iteration=Chebyshev(pattern, HIGHEST_DEGREE))

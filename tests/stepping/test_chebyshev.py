@@ -48,11 +48,12 @@ def test_a_product_and_its_transpose_match_the_dense_ones(n, seed, banded):
         ({1: 300 * LAPLACIAN}, 0.5),
         ({1: -300 * LAPLACIAN}, -0.5),
         ({1: 300 * LAPLACIAN + np.eye(N)}, 0.5),
+        ({1: 300 * LAPLACIAN - np.diag(1e5 * (np.arange(N) == 7))}, 0.5),
         ({1: 0 * LAPLACIAN}, 1e-300),
         ({2: 300 * LAPLACIAN}, -0.5),
         ({1: 30 * LAPLACIAN, 2: 300 * LAPLACIAN}, 0.5),
     ],
-    ids=["heat", "backwards", "growth", "nothing", "wave", "damped wave"],
+    ids=["heat", "backwards", "growth", "one stiff cell", "nothing", "wave", "damped wave"],
 )
 def test_every_eigenvector_is_solved_for_to_the_accuracy(matrices, h):
     fit, solves = prepared(matrices, h)

@@ -59,15 +59,15 @@ def _times(c: Inexact[Array, ""], x: Parts) -> Parts:
     return c.real * x[0] - c.imag * x[1], c.real * x[1] + c.imag * x[0]
 
 
-def _radius(absolute: Product, ones: Float[Array, " d"]) -> tuple[Float[Array, ""], Float[Array, " d"]]:
-    """Collatz's bound on the eigenvalues of `|J|`, and the positive vector that gives it."""
+def _radius(absolute: Product, ones: Float[Array, " d"]) -> Float[Array, ""]:
+    """Collatz's bound on the eigenvalues of `|J|`, which holds for any positive vector."""
     least = jnp.finfo(ones.dtype).tiny ** 0.5
 
     def power(c: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
         image = once(absolute(c[1]))
         return (jnp.max(image / c[1]), jnp.fmax(image / jnp.max(image), least)), None
 
-    return lax.scan(power, (ones[0], ones), length=POWERS)[0]
+    return lax.scan(power, (ones[0], ones), length=POWERS)[0][0]
 
 
 class _Segment(NamedTuple):
@@ -136,7 +136,7 @@ def _inverse(segment: _Segment, degree: Array, products: dict[int, Product], vec
     return lax.complex(*x) if x[1:] else x[0]
 
 
-def _growth(doubled: Callable[[Parts], Parts], degree: Array, scale: Array, parts: int) -> Float[Array, ""]:
+def _growth(doubled: Callable[[Parts], Parts], degree: Array, start: Parts) -> Float[Array, ""]:
     """By how much `T(M)` lengthens a scattered vector, once it has brought out the eigenvectors that grow."""
 
     def following(old: Parts, new: Parts) -> Parts:
@@ -144,10 +144,9 @@ def _growth(doubled: Callable[[Parts], Parts], degree: Array, scale: Array, part
 
     def apply(x: Parts, _: None) -> tuple[Parts, Array]:
         image = _recur(following, (x, tuple(part / 2 for part in doubled(x))), degree)
-        return image, norm(image[0] / scale)
+        return image, norm(image[0])
 
-    start = vary((scatter_like(scale) * scale,) * parts, varying_axes(degree))
-    first, second = lax.scan(apply, start, length=2)[1]
+    first, second = lax.scan(apply, vary(start, varying_axes(degree)), length=2)[1]
     return second / first
 
 
@@ -164,15 +163,14 @@ class Chebyshev:
     def fit(self, matrices: Matrices, eigenvalues: tuple[complex, ...], h: Float[Array, ""]) -> Fit:
         """One degree for all systems."""
         ones = vary(jnp.ones(self.pattern.n, h.dtype), varying_axes((matrices, h)))
-        found = {rank: _radius(self.pattern.product(abs(matrix)), ones) for rank, matrix in matrices.items()}
-        radii = {rank: radius for rank, (radius, _) in found.items()}
+        radii = {rank: _radius(self.pattern.product(abs(matrix)), ones) for rank, matrix in matrices.items()}
         segments = [_Segment(eigenvalue, h, radii) for eigenvalue in eigenvalues]
         rate = reduce(jnp.minimum, [jnp.arccosh(segment.sigma).real for segment in segments])
         needed = np.arccosh(1 / ACCURACY).item() / rate
         degree = 2 * jnp.ceil(jnp.fmin(jnp.maximum(needed, 2), self.most) / 2).astype(jnp.int32)
-        is_short, scale = needed <= self.most, total([vector for _, vector in found.values()])
+        is_short = needed <= self.most
         doubled, count = segments[-1].doubled(self._products(matrices)), jnp.where(is_short, degree, 0)
-        growth = _growth(doubled, count, scale, parts=min(len(matrices), 2))
+        growth = _growth(doubled, count, (scatter_like(ones),) * min(len(matrices), 2))
         return Fit(radii, degree, is_short & (growth <= GROWTH))
 
     def solves(

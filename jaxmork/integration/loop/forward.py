@@ -44,12 +44,11 @@ def _blank(integrator: Integrator, carry: Carry, packing: Packing | None) -> Loo
     records = Records(steps, dense)
     for plugin in integrator.plugins:
         records = plugin.blank(records, Snapshot(zero, y))
-    return Loop(
-        carry._replace(cache=integrator.blank_cache(y)),
-        records,
-        None if saving.positions is None else allocate(value, len(saving.positions)),
-        None if packing is None else Tape.blank(packing, carry, tape_slots(packing, carry, length)),
-    )
+    tape, stiff = None, integrator.stepper.capabilities.stiff
+    if packing is not None:
+        tape = Tape.blank(packing, carry, tape_slots(packing, carry, length, stiff))
+    saved = None if saving.positions is None else allocate(value, len(saving.positions))
+    return Loop(carry._replace(cache=integrator.blank_cache(y)), records, saved, tape)
 
 
 def _store(integrator: Integrator, loop: Loop, carry: Carry, output: StepOutput) -> Loop:

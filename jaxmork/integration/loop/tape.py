@@ -11,13 +11,16 @@ from .carry import Carry, Control, State
 
 BUDGET = 2**22
 """The bytes that a tape aims for. A small state gets many slots, and so is rarely recomputed."""
+DEAR_STEPS = 8
+"""An implicit stepper gets so many times more: to recompute a step, it must factorise and iterate again."""
 
 
-def tape_slots(packing: Packing, carry: Carry, steps: int | None) -> int:
+def tape_slots(packing: Packing, carry: Carry, steps: int | None, stiff: bool) -> int:
     """An odd number; see `Tape`. A large state gets fewer if more than one derivative is stored with it."""
     own, followed = (sum(x.size for x in jax.tree.leaves(y)) for y in (carry.state, carry.control.tangents))
     least = 10 if followed > own else 16
-    return min(max(BUDGET // packing.nbytes, least), 510, 510 if steps is None else steps + 1) | 1
+    budget = BUDGET * (DEAR_STEPS if stiff else 1)
+    return min(max(budget // packing.nbytes, least), 510, 510 if steps is None else steps + 1) | 1
 
 
 class Tape(NamedTuple):

@@ -71,6 +71,8 @@ class Capabilities(NamedTuple):
     """Whether the derivative of a step needs the tangents of `f` to be linear, so as to transpose them."""
     algebraic: bool = False
     """Whether the field is a residual. Then `start` and `restart` may change the state, or find a `Flaw`."""
+    redo_reads_history: bool = True
+    """If only the estimates of the error read it, reverse mode need not pull back through `start`."""
 
 
 class Flaw(NamedTuple):

@@ -55,14 +55,15 @@ def _pull_start(integrator: Integrator, x: Inputs, found: Cotangents) -> tuple[I
     tstops: Any = found.parameters.tstops
     saving = replace(found.parameters.saving, positions=found.save_positions)
     parameters = replace(found.parameters, tstops=tstops._replace(positions=found.tstops), saving=saving)
-    bar = found.state.history, found.state.position
+    reads_history = integrator.stepper.capabilities.redo_reads_history
+    bar = found.state.history if reads_history else None, found.state.position
     if not jax.tree.leaves(bar):
         return parameters, found.state
     moving, rest = partition_like(integrator, parameters)
 
     def derived(moving: Integrator, state: State) -> tuple[Any, Any]:
         state = eqx.combine(moving, rest).started(state, x.control)
-        return state.history, state.position
+        return state.history if reads_history else None, state.position
 
     pulled = clean_if_unused(bar, jax.vjp(derived, moving, x.state)[1](bar))
     return jax.tree.map(jnp.add, (parameters, found.state), pulled)

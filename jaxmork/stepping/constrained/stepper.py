@@ -73,7 +73,9 @@ class ConstrainedStepper(RadauStepper):
     def capabilities(self) -> Capabilities:
         size = len(self.nodes.nodes) + 1
         able = super().capabilities._replace(polynomial_size=lambda _: size, algebraic=True)
-        return able._replace(evals_per_attempt=2 * self.adaptive, evals_per_polynomial=0)
+        return able._replace(
+            evals_per_attempt=2 * self.adaptive, evals_per_polynomial=0, redo_reads_history=True
+        )
 
     def start(self, field: TracedFunction, t: Array, h: Array, y: Ranks) -> Start:
         hints = self._first_hints(t, extended(y, zero_top(y)))._replace(idle=jnp.array(False))

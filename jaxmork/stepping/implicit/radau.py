@@ -95,7 +95,7 @@ class RadauStepper(RungeKutta):
     def capabilities(self) -> Capabilities:
         evals = int(self.adaptive and not self.fsal)
         # The safety is ours, and RADAU5 has 0.9. An estimate of low order is rejected less easily.
-        return super().capabilities._replace(evals_per_attempt=evals, safety=0.85)
+        return super().capabilities._replace(evals_per_attempt=evals, safety=0.85, redo_reads_history=False)
 
     def _keeps_matrices(self, y: Ranks) -> bool:
         """Tiny matrices cost less to rebuild than to keep track of, and a fixed step has no second chance."""
@@ -233,7 +233,7 @@ class RadauStepper(RungeKutta):
 
     def adjust(self, attempt: Attempt, factor: Float[Array, ""]) -> Float[Array, ""]:
         (root,), limit = attempt.work.stages.roots, self.splitting.iteration_limit
-        iterations = jnp.minimum(root.num_evals // len(root.evaluations), limit).astype(factor.dtype)
+        iterations = jnp.minimum(root.num_evals.astype(factor.dtype) / len(root.evaluations), limit)
         # RADAU5's penalty on iterations, counted from two, since it takes two to measure a rate.
         factor = factor * (2 * limit + 2) / (2 * limit + jnp.maximum(iterations, 2))
         # The rate grows with the step. From 0.5 on it is that of rounding noise.

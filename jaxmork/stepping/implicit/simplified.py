@@ -20,7 +20,6 @@ from ...linear.dense import finite_or_zero
 from ...problem.field import TracedFunction
 from ...state.layout import Ranks
 from ...state.vectors import scatter_like, unravel
-from ...tracing.arrays import stack
 from ...tracing.control_flow import repeat, select
 from ...tracing.fusion import once
 from ...tracing.sharding import vary, varying_axes
@@ -120,8 +119,8 @@ class NewtonSystem(NamedTuple):
 
         It starts from a scattered vector, since stiff components can drown the others in the residual.
         """
-        sizes = stack([_norm(row[None], weight) for row in residual])
-        stage, largest = jnp.argmax(sizes), jnp.max(sizes)
+        sizes = jnp.square(residual * weight[None]).mean(axis=1)
+        stage, largest = jnp.argmax(sizes), jnp.sqrt(jnp.max(sizes))
         enough = jnp.maximum(HARMLESS / largest, FADED)
         if self.verifies is not None:
             stage = jnp.where(self.verifies & (largest < HARMLESS), len(value) - 1, stage)

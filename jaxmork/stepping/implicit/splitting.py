@@ -6,7 +6,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from ...linear.dense import TINY_SYSTEM
 from ...state.vectors import mix
+from ...tracing.fusion import once
 from ..coefficients import StagePlan
 from ..interpolation.polynomials import cardinal
 from .shifted import Shifted
@@ -51,7 +53,8 @@ class Splitting:
         return 2 * len(self.nodes) + 1
 
     def solve(self, systems: Shifted, residual: Float[Array, "s d"]) -> Float[Array, "s d"]:
-        rows = mix(self.into, residual)
+        # XLA would repeat the last operations of `f` for each row.
+        rows = mix(self.into, once(residual) if residual.shape[1] > TINY_SYSTEM else residual)
         parts = [systems.solves[0](rows[0])]
         for k, solve in enumerate(systems.solves[1:]):
             pair = solve(lax.complex(rows[2 * k + 1], rows[2 * k + 2]))

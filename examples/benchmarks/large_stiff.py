@@ -10,7 +10,7 @@ import time
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
 from importlib.util import find_spec
 
 import jax
@@ -44,7 +44,7 @@ class Case:
     """Exact, as a sparse matrix with the same entries in every call."""
     order: np.ndarray
     """For each of the peers' unknowns, its place in our flattened state."""
-    grid: bool = False
+    axes: int = 1
 
     @cached_property
     def y0(self):
@@ -57,7 +57,7 @@ class Case:
 
     @cached_property
     def reference(self):
-        if self.grid:
+        if self.axes > 1:
             return solve_ivp(self.f, (0, self.ours.t1), self.y0, "DOP853", rtol=1e-12, atol=1e-12).y[:, -1]
         return radau(self, 1e-10)
 
@@ -159,13 +159,16 @@ def beam(points=200):
     )
 
 
-def brusselator_2d(side=32):
-    """Hairer and Wanner's problem on a periodic square, with its source switched on from the start."""
-    c, (x, z) = 0.1 * side**2, np.mgrid[:side, :side] / side
-    source = 1 + 5.0 * ((x - 0.3) ** 2 + (z - 0.6) ** 2 <= 0.01)
+def brusselator_grid(side=32, axes=2):
+    """Hairer and Wanner's problem on a periodic square, with its source switched on from the start.
+
+    In a cube the source is a ball.
+    """
+    c, (x, z, *depth) = 0.1 * side**2, np.indices([side] * axes) / side
+    source = 1 + 5.0 * ((x - 0.3) ** 2 + (z - 0.6) ** 2 + sum((w - 0.5) ** 2 for w in depth) <= 0.01)
 
     def laplacian(u):
-        return c * (sum(jnp.roll(u, shift, axis) for shift in (1, -1) for axis in (0, 1)) - 4 * u)
+        return c * (sum(jnp.roll(u, shift, axis) for shift in (1, -1) for axis in range(axes)) - 2 * axes * u)
 
     def f(t, y, b):
         u, v = y
@@ -174,11 +177,11 @@ def brusselator_2d(side=32):
 
     # Folding the ring of rows keeps the periodic ends within the band.
     rows = np.stack([np.arange(side // 2), side - 1 - np.arange(side // 2)], axis=1).ravel()
-    cells = (rows[:, None] * side + np.arange(side)).ravel()
+    cells = np.arange(x.size).reshape(side, -1)[rows].ravel()
     ring = second_difference(side) + sparse.diags_array(
         [1.0, 1.0], offsets=[1 - side, side - 1], shape=(side, side)
     )
-    grid = sparse.csr_array(c * sparse.kronsum(ring, ring))[cells][:, cells]
+    grid = sparse.csr_array(c * reduce(sparse.kronsum, [ring] * axes))[cells][:, cells]
     both, folded = sparse.kron(grid, sparse.eye_array(2), "csr"), source.ravel()[cells]
 
     def numpy_f(t, y):
@@ -194,9 +197,9 @@ def brusselator_2d(side=32):
         return ca.DM(sparse.csc_matrix(both)) @ y + interleaved(folded + reaction - u, -reaction)
 
     y0 = jnp.asarray(22 * z * (1 - z) ** 1.5), jnp.asarray(27 * x * (1 - x) ** 1.5)
-    ours = problems.Problem("Brusselator, 2-D", f, y0, 11.5, jnp.array(3.4))
-    order = np.stack([cells, cells + side**2], 1).ravel()
-    return Case(ours, numpy_f, symbolic, reaction_jacobian(grid, 3.4), order, True)
+    ours = problems.Problem(f"Brusselator, {axes}-D", f, y0, 11.5, jnp.array(3.4))
+    order = np.stack([cells, cells + x.size], 1).ravel()
+    return Case(ours, numpy_f, symbolic, reaction_jacobian(grid, 3.4), order, axes)
 
 
 def radau(case, tol):
@@ -276,14 +279,17 @@ def contestants(case, compiled_for):
     for tol in compiled_for:
         solve(case.ours.args, tol)
     found = {"jaxmork": lambda tol: np.asarray(solve(case.ours.args, tol))[case.order]}
+    if ca is not None and case.axes > 1:
+        found["CVODES, GMRES"] = cvodes(case, ["GMRES"])
+    if case.axes > 2:
+        return found  # The direct solvers would take minutes.
     found |= {"SciPy Radau": partial(radau, case), "LSODA, band": partial(lsoda, case)}
     if find_spec("sksundae"):
-        kinds = ("band", "sparse") if case.grid else ("band",)
+        kinds = ("band", "sparse") if case.axes > 1 else ("band",)
         found |= {f"CVODE, {kind}, Python f": partial(cvode, kind, case) for kind in kinds}
-    if ca is not None and case.grid:
+    if ca is not None and case.axes > 1:
         # A grid has no narrow band to keep, and QR fills it in far more than LU.
         found["CVODES, sparse"] = cvodes(case, ["sparse LU"], reorder=True)
-        found["CVODES, GMRES"] = cvodes(case, ["GMRES"])
     elif ca is not None:
         found["CVODES, sparse"] = cvodes(case, sundials.SPARSE)
     return found
@@ -365,7 +371,8 @@ def gradient(tol=1e-4):
 PARTS = {
     "1d": lambda: compare(brusselator()),
     "beam": lambda: compare(beam()),
-    "2d": lambda: compare(brusselator_2d()),
+    "2d": lambda: compare(brusselator_grid()),
+    "3d": lambda: compare(brusselator_grid(20, 3)),
     "growth": growth,
     "gradient": gradient,
 }

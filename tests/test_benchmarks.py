@@ -54,7 +54,7 @@ def test_the_adjoint_and_the_forward_gradient_agree(load):
     assert load("problems").norm_error(adjoint.solve(1e-7), forward.solve(1e-7)) < 1e-4
 
 
-@pytest.mark.parametrize(("name", "size"), [("brusselator", 5), ("beam", 5), ("brusselator_2d", 4)])
+@pytest.mark.parametrize(("name", "size"), [("brusselator", 5), ("beam", 5), ("brusselator_grid", 4)])
 def test_a_large_problem_is_the_same_in_symbols(load, name, size):
     case, ca = getattr(load("large_stiff"), name)(size), load("casadi")
     y = case.y0 + np.linspace(0.1, 1, len(case.y0))

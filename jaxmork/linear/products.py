@@ -64,16 +64,14 @@ class Pattern:
         """The matrix as a function, laid out for many products."""
         if not self.is_banded:
             return lambda x: self.gathered(entries, x)
-        offsets, on = self._diagonals
-        places = np.full((len(offsets), self.n + STAGGER), len(on), np.int32)
+        (offsets, on), n = self._diagonals, self.n
+        places = np.full((len(offsets), n + STAGGER), len(on), np.int32)
         places[on, self.rows] = np.arange(len(on))
         diagonals = once(take(once(jnp.concatenate([entries, jnp.zeros_like(entries[:1])])), places))
         left, right = max(-offsets[0], 0), max(offsets[-1], 0)
 
         def product(x: Float[Array, " n"]) -> Float[Array, " n"]:
-            ring = once(jnp.concatenate([x[self.n - left :], x, x[:right]]))
-            return total(
-                [diagonals[k, : self.n] * ring[at : at + self.n] for k, at in enumerate(left + offsets)]
-            )
+            ring = once(jnp.concatenate([x[n - left :], x, x[:right]]))
+            return total([diagonals[k, :n] * ring[at : at + n] for k, at in enumerate(left + offsets)])
 
         return product

@@ -96,6 +96,20 @@ def test_without_factors_a_step_fails_where_the_iteration_does(no_factors):
     assert solve(np.array([1e12, 0])).status == jm.Status.MAX_STEPS
 
 
+@pytest.mark.slow
+def test_a_grid_in_no_order_is_gathered(no_factors):
+    order, p = np.random.default_rng(1).permutation(SIDE**2), np.array([20.0, 0.5])
+
+    def shuffled(t, u, p):
+        return transport(t, u[np.argsort(order)].reshape(START.shape), p).ravel()[order]
+
+    def entry(p):
+        return jm.solve(shuffled, (0.0, 1.0), START.ravel()[order], p, **SOLVE).y[0]
+
+    value, slope = jax.value_and_grad(lambda p: exact(p).ravel()[order[0]])(p)
+    np.testing.assert_allclose(np.hstack(jax.value_and_grad(entry)(p)), np.r_[value, slope], 0, 1e-6)
+
+
 def test_fixed_steps_cannot_do_without_factors(no_factors):
     with pytest.raises(ValueError, match="A factorisation of these 324 unknowns"):
         jm.solve(transport, (0.0, 1.0), START, np.ones(2), method="stiff", steps=4)

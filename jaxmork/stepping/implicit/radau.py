@@ -140,9 +140,8 @@ class RadauStepper(RungeKutta):
         systems, iteration = shifted.factorised(self.storage, matrices, factors), self.storage.iteration
         if iteration is None:
             return systems
-        return systems._replace(
-            solves=iteration.solves(matrices, fit, self.splitting.eigenvalues, h, systems.solves)
-        )
+        solves = iteration.solves(matrices, fit, self.splitting.eigenvalues, h, systems.solves)
+        return systems._replace(solves=solves)
 
     def blank_cache(self, field: TracedFunction, t: Array, y: Ranks) -> _Cache | None:
         if not self._keeps_matrices(y):
@@ -233,7 +232,7 @@ class RadauStepper(RungeKutta):
 
     def adjust(self, attempt: Attempt, factor: Float[Array, ""]) -> Float[Array, ""]:
         (root,), limit = attempt.work.stages.roots, self.splitting.iteration_limit
-        iterations = jnp.minimum(root.num_evals.astype(factor.dtype) / len(root.evaluations), limit)
+        iterations = jnp.minimum(root.num_evals // len(root.evaluations), limit).astype(factor.dtype)
         # RADAU5's penalty on iterations, counted from two, since it takes two to measure a rate.
         factor = factor * (2 * limit + 2) / (2 * limit + jnp.maximum(iterations, 2))
         # The rate grows with the step. From 0.5 on it is that of rounding noise.

@@ -102,11 +102,11 @@ class Sparse:
         return x if (np.diff(self.pivot_columns) > 0).all() else x[..., self.pivot_columns]
 
     def apply(self, matrix: Float[Array, " entries"], x: Vector) -> Vector:
+        """The fronts have their scatters anyway, and one more is quicker to plan than gathers are."""
         if self._algorithm is tables:
             return self.pattern.gathered(matrix, x)
-        return sparse.add_at(
-            jnp.zeros_like(x), self.pattern.rows, matrix * sparse.take(x, self.pattern.columns)
-        )
+        terms = matrix * sparse.take(x, self.pattern.columns)
+        return sparse.add_at(jnp.zeros_like(x), self.pattern.rows, terms)
 
     @property
     def _algorithm(self) -> Any:
@@ -114,9 +114,8 @@ class Sparse:
 
     def least(self, matrix: Int[Array, " entries"], axis: int) -> Int[Array, " d"]:
         """The least of the entries that are held, in each column for axis 0 and in each row for axis 1."""
-        return jax.ops.segment_min(
-            matrix, self.pattern.rows if axis else self.pattern.columns, self.pattern.n
-        )
+        lines = self.pattern.rows if axis else self.pattern.columns
+        return jax.ops.segment_min(matrix, lines, self.pattern.n)
 
     # A step uses these several times over. Under `jit` each is traced only once.
     @partial(jax.jit, static_argnums=0)

@@ -295,9 +295,9 @@ def contestants(case, compiled_for):
     return found
 
 
-def sweep(solve, reference, errors, limit):
+def sweep(solve, reference, errors, limit, tol):
     """The error at each tolerance that improves on the last, until a run takes over `limit` seconds."""
-    tol, found, best, seconds = 1e-2, {}, 1.0, 0.0
+    found, best, seconds = {}, 1.0, 0.0
     while tol > 1e-13 and best > min(errors) and seconds < limit:
         start = time.perf_counter()
         error = problems.error(solve(tol), reference)
@@ -317,7 +317,11 @@ def nearest(found, error):
 
 def compare(case, errors=ERRORS, limit=5.0):
     solvers = contestants(case, (1e-2, min(errors)))
-    found = {name: sweep(solve, case.reference, errors, limit) for name, solve in solvers.items()}
+    # At 1e-2 GMRES can go astray and use up its time, and at 1e-4 its error is still above those wanted.
+    found = {
+        name: sweep(solve, case.reference, errors, limit, 1e-4 if "GMRES" in name else 1e-2)
+        for name, solve in solvers.items()
+    }
     runs = list(
         dict.fromkeys((name, tol) for e in errors for name in solvers for tol in nearest(found[name], e))
     )
@@ -372,7 +376,7 @@ PARTS = {
     "1d": lambda: compare(brusselator()),
     "beam": lambda: compare(beam()),
     "2d": lambda: compare(brusselator_grid()),
-    "3d": lambda: compare(brusselator_grid(20, 3)),
+    "3d": lambda: compare(brusselator_grid(16, 3)),
     "growth": growth,
     "gradient": gradient,
 }

@@ -295,9 +295,9 @@ def contestants(case, compiled_for):
     return found
 
 
-def sweep(solve, reference, errors, limit, tol):
+def sweep(solve, reference, errors, limit):
     """The error at each tolerance that improves on the last, until a run takes over `limit` seconds."""
-    found, best, seconds = {}, 1.0, 0.0
+    tol, found, best, seconds = 1e-2, {}, 1.0, 0.0
     while tol > 1e-13 and best > min(errors) and seconds < limit:
         start = time.perf_counter()
         error = problems.error(solve(tol), reference)
@@ -317,11 +317,7 @@ def nearest(found, error):
 
 def compare(case, errors=ERRORS, limit=5.0):
     solvers = contestants(case, (1e-2, min(errors)))
-    # At 1e-2 GMRES can go astray and use up its time, and at 1e-4 its error is still above those wanted.
-    found = {
-        name: sweep(solve, case.reference, errors, limit, 1e-4 if "GMRES" in name else 1e-2)
-        for name, solve in solvers.items()
-    }
+    found = {name: sweep(solve, case.reference, errors, limit) for name, solve in solvers.items()}
     runs = list(
         dict.fromkeys((name, tol) for e in errors for name in solvers for tol in nearest(found[name], e))
     )
@@ -376,7 +372,8 @@ PARTS = {
     "1d": lambda: compare(brusselator()),
     "beam": lambda: compare(beam()),
     "2d": lambda: compare(brusselator_grid()),
-    "3d": lambda: compare(brusselator_grid(16, 3)),
+    # The limit on a first run must leave CasADi the time to build its program.
+    "3d": lambda: compare(brusselator_grid(12, 3), limit=60.0),
     "growth": growth,
     "gradient": gradient,
 }
